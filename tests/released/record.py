@@ -1,0 +1,109 @@
+"""What a release offers and stores. With that release's hf_klflow on the path: python record.py FOLDER"""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import torch
+from datasets import Dataset
+from peft import LoraConfig
+from transformers import pipeline
+
+import hf_klflow
+from hf_klflow import KLFlowConfig, KLFlowGenerationConfig, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow.cli import COMMANDS
+from hf_klflow.training.tokenizer import train_tokenizer
+
+TEXTS = [f"{name} found a {thing}. It was very nice." for name in ("Tom", "Sue", "Ben") for thing in ("cat", "kite")]
+PAIRS = [{"prompt": text[:12], "completion": text[12:]} for text in TEXTS]
+IDS = torch.arange(5, 11)[None]
+
+
+def training(model, folder, tokenizer, rows=None, peft_config=None, **changes):
+    options = {"max_steps": 6, "save_steps": 3, "per_device_train_batch_size": 2, "use_cpu": True, "disable_tqdm": True}
+    args = KLFlowTrainingArguments(str(folder), **options, **changes)
+    dataset = Dataset.from_list(rows or [{"text": text} for text in TEXTS])
+    return KLFlowTrainer(model, args, train_dataset=dataset, processing_class=tokenizer, peft_config=peft_config)
+
+
+def behaviour(source):
+    pipe, samplers = pipeline("kl-flow-generation", model=str(source)), ("basic", "sampling", "hybrid", "ancestral")
+    options = {"seed": 0, "num_inference_steps": 6, "max_new_tokens": 8, "return_tensors": True}
+    return {
+        "logits": pipe.model(IDS).logits[0, :, :8].tolist(),
+        "loss": pipe.model(IDS, labels=IDS, noise_seed=torch.tensor([3])).loss.item(),
+        "bound": pipe.model.nll_bound(IDS, num_draws=2, seed=0).item(),
+        "texts": [pipe(["Tom found", "Sue <mask> a cat."], sampler=name, **options) for name in samplers],
+    }
+
+
+def _arguments(function):
+    named = (p for p in inspect.signature(function).parameters.values() if "VAR" not in p.kind.name)
+    return {p.name: "keyword" if p.kind is p.KEYWORD_ONLY else index for index, p in enumerate(named)}
+
+
+def _flags(parser):
+    found = {}
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            found |= {name: _flags(command) for name, command in action.choices.items()}
+        else:
+            found |= {flag: {} for flag in action.option_strings or [action.dest]}
+    return found
+
+
+def surface():
+    """Nested names. An argument maps to its position."""
+    names = {}
+    for module in map(importlib.import_module, ("hf_klflow", "hf_klflow.data", "hf_klflow.evaluation")):
+        for name in module.__all__:
+            value = getattr(module, name)
+            entry = names[f"{module.__name__}.{name}"] = _arguments(value) if inspect.isfunction(value) else {}
+            if dataclasses.is_dataclass(value):
+                entry |= {field.name: {} for field in dataclasses.fields(value)}
+            for base in reversed(getattr(value, "__mro__", ())):
+                for member in vars(base) if base.__module__.startswith("hf_klflow") else ():
+                    public = member[0] != "_" or (
+                        member in ("__init__", "__call__") and "__dataclass_fields__" not in vars(base)
+                    )
+                    if public and inspect.isroutine(method := getattr(value, member)):
+                        entry[member] = _arguments(method)
+    for command in COMMANDS:
+        parser = argparse.ArgumentParser()
+        importlib.import_module(f"hf_klflow.cli.{command}").add_arguments(parser)
+        names[f"klflow {command}"] = _flags(parser)
+    return names | {"generation settings": {name: {} for name in KLFlowGenerationConfig().to_diff_dict()}}
+
+
+def main(folder):
+    Path(folder).mkdir()
+    os.chdir(folder)
+    torch.manual_seed(0)
+    tokenizer = train_tokenizer([{"text": text} for text in TEXTS], 270)
+    shape = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "max_position_embeddings": 32}
+    model = KLFlowModel(KLFlowConfig.from_preset("tiny", vocab_size=len(tokenizer), **shape))
+    trainer = training(model, "model", tokenizer, tasks="continue=1,spans=1")
+    trainer.train()
+    trainer.save_model()
+    shutil.move("model/checkpoint-3", ".")
+    trainer = training(hf_klflow.BUNDLED_MODEL, "adapter", None, PAIRS, LoraConfig(r=1, target_modules=["v_proj"]))
+    trainer.train()
+    trainer.save_model()
+    for path in [*Path().glob("*/checkpoint-*"), *Path().glob("*/*.py"), *Path().glob("adapter/tokenizer*")]:
+        shutil.rmtree(path) if path.is_dir() else path.unlink()  # the code is in git, the tokenizer in the package
+    Path("surface.json").write_text(json.dumps(surface()))
+    shutil.copytree("adapter", "whole")
+    trainer.processing_class.save_pretrained("whole")
+    sources = {"model": "model", "adapter": "whole", "bundled": hf_klflow.BUNDLED_MODEL}
+    Path("behaviour.json").write_text(json.dumps({name: behaviour(source) for name, source in sources.items()}))
+    shutil.rmtree("whole")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,52 @@
+"""The two promises: programs written against a release keep working, and what it stored opens whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import record
+import torch
+from transformers import AutoTokenizer
+
+from hf_klflow import BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
+
+V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
+
+
+def lost(old, new, place=""):
+    if not isinstance(old, dict):
+        return [] if old in (new, "keyword") else [f"{place} moved"]
+    gone = [f"{place} {name}" for name in old if name not in new]
+    return gone + [loss for name in old if name in new for loss in lost(old[name], new[name], f"{place} {name}")]
+
+
+def test_every_public_name_argument_and_flag_still_exists():
+    assert lost({"f": {"a": 0, "b": 1}}, {"f": {"b": 0}}) == [" f a", " f b moved"]
+    assert lost(json.loads((V1 / "surface.json").read_text()), record.surface()) == []
+
+
+@pytest.mark.parametrize("name", ["model", "adapter", "bundled"])
+def test_stored_weights_give_the_same_logits_loss_and_seeded_text(name, tmp_path):
+    source = BUNDLED_MODEL if name == "bundled" else shutil.copytree(V1 / name, tmp_path / name)
+    if name == "adapter":
+        AutoTokenizer.from_pretrained(BUNDLED_MODEL).save_pretrained(source)
+        config = json.loads((source / "adapter_config.json").read_text())
+        (source / "adapter_config.json").write_text(json.dumps(config | {"base_model_name_or_path": BUNDLED_MODEL}))
+    expected, found = json.loads((V1 / "behaviour.json").read_text())[name], record.behaviour(source)
+    assert found.pop("texts") == expected.pop("texts")
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path):
+    checkpoint = str(shutil.copytree(V1 / "checkpoint-3", tmp_path / "checkpoint-3"))
+    trainer = record.training(checkpoint, tmp_path, None, tasks="continue=1,spans=1")
+    trainer.train(resume_from_checkpoint=True)
+    expected = KLFlowModel.from_pretrained(V1 / "model").state_dict()
+    torch.testing.assert_close(trainer.model.state_dict(), expected, atol=2e-3, rtol=0)  # Muon works in bf16
+
+
+def test_pickled_training_arguments_open():
+    args = torch.load(V1 / "checkpoint-3/training_args.bin", weights_only=False)
+    assert type(args) is KLFlowTrainingArguments
+    assert args.to_dict()["tasks"] == {"continue": 1, "spans": 1}
