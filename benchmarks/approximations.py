@@ -9,10 +9,10 @@ import torch
 from transformers import pipeline
 
 import hf_klflow
-from hf_klflow.canvas import collate
 from hf_klflow.data import load_data
-from hf_klflow.evaluation._common import causal_lm
-from hf_klflow.evaluation._generation import score_generation
+from hf_klflow.evaluation.common import causal_lm
+from hf_klflow.evaluation.generation import score_generation
+from hf_klflow.text.canvas import collate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default=hf_klflow.BUNDLED_MODEL)

@@ -25,7 +25,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from transformers.utils import logging
 
 from hf_klflow import KLFlowConfig, KLFlowModel
-from hf_klflow.configuration_klflow import geodesic_of, last_training_time
+from hf_klflow.model.configuration_klflow import recipe_of
 
 STEPS = 16
 Job = Callable[[], Any]
@@ -91,8 +91,8 @@ class Setup:
 
     def flow(self, model: Any, steps: int = STEPS, **settings: Any) -> Job:
         """Half of the steps fall in each phase of the hybrid sampler."""
-        path = geodesic_of(model.config)
-        middle = path.time(path.spread(torch.tensor(0.5), last_training_time(model.config), model.config.time_schedule))
+        recipe = recipe_of(model.config)
+        middle = recipe.path.time(recipe.path.spread(torch.tensor(0.5), recipe.last_time, recipe.time_schedule))
         options = {"switch_time": middle.item(), "num_inference_steps": steps, **settings}
         return lambda: model.eval().generate(max_new_tokens=self.length, num_return_sequences=self.batch, **options)
 

@@ -11,10 +11,10 @@ import argparse
 
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig, Trainer, TrainingArguments, set_seed
 
-from hf_klflow.canvas import IGNORE, collate
-from hf_klflow.chunked import fused_loss
+from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
-from hf_klflow.hardware import bf16_is_faster, default_device
+from hf_klflow.network.tiles import Head
+from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 from hf_klflow.training.optimizer import MuonWithAdamW
 
@@ -30,7 +30,7 @@ class FusedTrainer(Trainer):
         with self.accelerator.autocast():
             hidden = model.base_model(inputs["input_ids"], use_cache=False).last_hidden_state[:, :-1]
             scored = labels != IGNORE
-            total, _ = fused_loss(hidden[scored], model.lm_head.weight, labels[scored], None, lambda kernel: kernel)
+            total, _ = Head(model.lm_head.weight).loss(hidden[scored], labels[scored], None)
         return (total / scored.sum(), {}) if return_outputs else total / scored.sum()
 
 

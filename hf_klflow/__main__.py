@@ -1,3 +1,3 @@
-from .cli import main
+from hf_klflow.cli import main
 
 raise SystemExit(main())

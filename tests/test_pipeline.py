@@ -9,7 +9,7 @@ from transformers import pipeline
 from transformers.pipelines.pt_utils import KeyDataset
 
 from hf_klflow import BUNDLED_MODEL, KLFlowPipeline
-from hf_klflow.canvas import ANSWER, GAP, PROMPT, TEXT
+from hf_klflow.text.canvas import ANSWER, GAP, PROMPT, TEXT
 
 TASK = "kl-flow-generation"
 PROMPTS = ["Tom found a", "", "Lily was <mask> glad.", "Tom found a", "Sue found a red hat in the"]

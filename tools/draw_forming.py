@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from transformers import pipeline
 
 import hf_klflow
-from hf_klflow.demo._frames import Span, colour, frames
+from hf_klflow.demo.frames import Span, colour, frames
 
 PROMPT, SEED, TOKENS = "One day, a little fox", 0, 56
 SHOWN = (0.05, 0.2, 0.45, 1.0)  # shares of the run

@@ -8,7 +8,7 @@ from geodesics import FisherRao, Linear
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from hf_klflow.geodesic import MAX_TIME, Geodesic, noisy_state, simplex_evidence
+from hf_klflow.flow.geodesic import MAX_TIME, Geodesic, noisy_state, simplex_evidence
 
 BETA = 0.01
 
@@ -17,7 +17,7 @@ def kl_point(x_0: Tensor, tokens: Tensor, t: Tensor) -> Tensor:
     return ((1 - t.clamp(max=MAX_TIME)) * noisy_state(x_0, tokens, Geodesic(x_0.shape[-1], BETA).level(t))).softmax(-1)
 
 
-PATHS = {"linear": Linear.point, "Fisher-Rao": FisherRao.point, "KL": kl_point}
+PATHS = {"linear": Linear.method.point, "Fisher-Rao": FisherRao.method.point, "KL": kl_point}
 
 
 def _noise(draws: int, size: int) -> Tensor:

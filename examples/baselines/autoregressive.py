@@ -6,51 +6,54 @@ speed of autoregressive decoding, see benchmarks/speed.py.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import Baseline, by_sequence, cross_entropy, draw, logits_of
+from common import cross_entropy, model_class
 from torch import Tensor
 
-from hf_klflow.denoiser import Denoiser
-from hf_klflow.flow import Draft, ban
+from hf_klflow.flow.noise import uniform
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.flow_run import Draft
+from hf_klflow.network.denoiser import Denoiser
 
 
 def hidden_states(denoiser: Denoiser, tokens: Tensor) -> Tensor:
     """States at the open positions [count]. Each of those is fed the token before it, and marked as open."""
-    model, is_open, where = denoiser.model, denoiser.is_open, (denoiser.rows, denoiser.columns)
-    x = F.embedding(denoiser.input_ids.index_put(where, tokens), denoiser.table)
-    before = F.pad(x, (0, 0, 1, -1)) + model.unknown_proj.weight[:, 0]
+    parts, is_open, where = denoiser.parts, denoiser.batch.is_open, denoiser.batch.where
+    x = F.embedding(denoiser.batch.input_ids.index_put(where, tokens), denoiser.parts.table)
+    before = F.pad(x, (0, 0, 1, -1)) + parts.unknown_proj.weight[:, 0]
     # The first position of a later gap is also fed the last token of the gap before it, which nothing else shows.
-    resumes = (denoiser.rows == denoiser.rows.roll(1)) & (denoiser.columns > denoiser.columns.roll(1) + 1)
+    resumes = (denoiser.batch.rows == denoiser.batch.rows.roll(1)) & (
+        denoiser.batch.where[1] > denoiser.batch.where[1].roll(1) + 1
+    )
     before = before.index_put(where, resumes[:, None] * x[where].roll(1, 0), accumulate=True)
     x = torch.where(is_open[..., None], before, x)
-    if denoiser.role_ids is not None:
-        x = x + model.embed_roles(denoiser.role_ids)
+    if denoiser.batch.role_ids is not None:
+        x = x + parts.embed_roles(denoiser.batch.role_ids)
     earlier = torch.ones(x.shape[1], x.shape[1], dtype=torch.bool, device=x.device).tril()
     visible = ~is_open[:, None, :] | (is_open[:, :, None] & earlier)
-    if denoiser.mask is not None:
-        visible = visible & denoiser.mask[:, None, :]
-    return model.backbone(x, denoiser.mask, x.new_zeros(len(x)), visible)[where]
+    if denoiser.batch.mask is not None:
+        visible = visible & denoiser.batch.mask[:, None, :]
+    return parts.backbone(x, denoiser.batch.mask, x.new_zeros(len(x)), visible)[where]
 
 
-class Autoregressive(Baseline):
-    @staticmethod
-    def _loss(denoiser: Denoiser, targets: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
+class AutoregressiveMethod:
+    def loss(self, denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
         return cross_entropy(denoiser, hidden_states(denoiser, targets), targets)
 
-    @staticmethod
-    def _bound(denoiser: Denoiser, targets: Tensor, seeds: Tensor, num_draws: int) -> Tensor:
+    def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         """The exact negative log-likelihood."""
-        return by_sequence(denoiser, Autoregressive._loss(denoiser, targets, seeds)[1])
+        return denoiser.batch.spread(self.loss(denoiser, targets)[1]).sum(-1)
 
-    @staticmethod
-    def _follow(denoiser: Denoiser, settings: Any, seeds: Tensor, banned: Any, drafts: bool) -> Iterator[Draft]:
-        ranks = denoiser.is_open.cumsum(-1)[denoiser.rows, denoiser.columns]
-        tokens, keys = torch.zeros_like(ranks), denoiser.position_keys(seeds)
+    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
+        ranks = denoiser.batch.is_open.cumsum(-1)[denoiser.batch.where]
+        tokens, keys = torch.zeros_like(ranks), denoiser.batch.position_keys(denoiser.batch.keys)
         for rank in range(1, int(ranks.max()) + 1):
             now = ranks == rank
-            logits = ban(logits_of(denoiser, hidden_states(denoiser, tokens)[now]), banned, now)
-            tokens[now] = draw(denoiser, logits, keys[now], settings, now)
+            logits = chooser.logits(denoiser.parts.head(hidden_states(denoiser, tokens)[now]), denoiser.prior, now)
+            tokens[now] = chooser.draw(logits, uniform(keys[now]), now)
             yield Draft(tokens)
+
+
+Autoregressive = model_class(AutoregressiveMethod())

@@ -24,11 +24,11 @@ from transformers import AutoTokenizer, TrainerCallback, set_seed
 
 from hf_klflow import KLFlowConfig, KLFlowPipeline, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli.data import add_source_arguments, source_options
+from hf_klflow.common.hardware import bf16_is_faster, default_device
+from hf_klflow.common.processes import is_first_process
 from hf_klflow.data import load_data
-from hf_klflow.evaluation._common import causal_lm
-from hf_klflow.evaluation._generation import score_generation
-from hf_klflow.hardware import bf16_is_faster, default_device
-from hf_klflow.processes import is_first_process
+from hf_klflow.evaluation.common import causal_lm
+from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 from hf_klflow.training.tokenizer import train_tokenizer
 

@@ -6,26 +6,28 @@ reveals that many more, which keeps the marginals and lets the model revise.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 import torch.nn.functional as F
-from common import Baseline, by_sequence, cross_entropy, draw, logits_of
+from common import cross_entropy, model_class
 from torch import Tensor
 
-from hf_klflow.denoiser import Denoiser
-from hf_klflow.flow import Draft, ban
-from hf_klflow.noise import fork, uniform
+from hf_klflow.flow.noise import fork, uniform
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.flow_run import Draft
+from hf_klflow.network.denoiser import Denoiser
 
 LAST_TIME = 0.999
 
 
 def hidden_states(denoiser: Denoiser, tokens: Tensor, revealed: Tensor, times: Tensor) -> Tensor:
     """A masked position gets the model's learned "unknown" vector, and nothing else."""
-    return denoiser.hidden((F.embedding(tokens, denoiser.table) * revealed[:, None], revealed.float()), None, times)
+    return denoiser.hidden(
+        (F.embedding(tokens, denoiser.parts.table) * revealed[:, None], revealed.float()), None, times
+    )
 
 
-class DFM(Baseline):
+class DFMMethod:
     corrector = 0.0  # the rate at which revealed tokens are masked again
 
     @staticmethod
@@ -40,33 +42,44 @@ class DFM(Baseline):
         return 1.0
 
     def _at(self, denoiser: Denoiser, targets: Tensor, times: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        masked = uniform(denoiser.position_keys(seeds)) > times[denoiser.rows]
+        masked = uniform(denoiser.batch.position_keys(seeds)) > times[denoiser.batch.rows]
         hidden = hidden_states(denoiser, targets, ~masked, times)
-        total, each = self._masked_loss(denoiser, hidden[masked], targets[masked], times[denoiser.rows][masked])
-        return total, each.new_zeros(denoiser.count).masked_scatter_(masked, each.detach())
+        total, each = self._masked_loss(denoiser, hidden[masked], targets[masked], times[denoiser.batch.rows][masked])
+        return total, each.new_zeros(denoiser.batch.count).masked_scatter_(masked, each.detach())
 
-    def _loss(self, denoiser: Denoiser, targets: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(self, denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
+        seeds = denoiser.batch.keys
         return self._at(denoiser, targets, LAST_TIME * uniform(fork(seeds, 0)), fork(seeds, 1))
 
-    def _bound(self, denoiser: Denoiser, targets: Tensor, seeds: Tensor, num_draws: int) -> Tensor:
+    def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         """The evidence lower bound, with one draw in each of `num_draws` equal strata of t."""
-        nats = 0
+        nats, seeds = 0, denoiser.batch.keys
         for index in range(num_draws):
             times = LAST_TIME * (index + uniform(fork(fork(seeds, 0), index))) / num_draws
             nats = nats + self._at(denoiser, targets, times, fork(fork(seeds, 1), index))[1] / num_draws
-        return by_sequence(denoiser, nats)
+        return denoiser.batch.spread(nats).sum(-1)
 
-    def _follow(self, denoiser: Denoiser, settings: Any, seeds: Tensor, banned: Any, drafts: bool) -> Iterator[Draft]:
-        steps, keys = settings.num_inference_steps, denoiser.position_keys(seeds)
+    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
+        seeds, everywhere = denoiser.batch.keys, slice(None)
+        keys = denoiser.batch.position_keys(seeds)
         tokens, revealed = torch.zeros_like(keys), torch.zeros_like(keys, dtype=torch.bool)
         for step in range(steps):
             t, last = step / steps, step == steps - 1
             hidden = hidden_states(denoiser, tokens, revealed, torch.full_like(seeds, t, dtype=torch.float32))
-            logits = ban(logits_of(denoiser, hidden), banned, slice(None))
+            head = denoiser.parts.head(hidden)
+            logits = chooser.logits(head, denoiser.prior, everywhere)
             # The share of revealed tokens to mask again; no more than the masked ones can make up for.
             again = 0.0 if last or not step else min(self.corrector / steps, (1 - t - 1 / steps) / t)
-            chance = 1.0 if last else (1 / steps + again * t) / (1 - t) * self._mass(logits)
+            chance = (
+                1.0
+                if last
+                else (1 / steps + again * t) / (1 - t) * self._mass(chooser.ban(head + denoiser.prior, everywhere))
+            )
             coin = uniform(fork(fork(keys, step), 0))
-            tokens = torch.where(revealed, tokens, draw(denoiser, logits, fork(fork(keys, step), 1), settings))
+            drawn = chooser.draw(logits, uniform(fork(fork(keys, step), 1)), everywhere)
+            tokens = torch.where(revealed, tokens, drawn)
             revealed = torch.where(revealed, coin > again, coin <= chance)
             yield Draft(tokens)
+
+
+DFM = model_class(DFMMethod())

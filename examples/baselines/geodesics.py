@@ -5,18 +5,16 @@ or a drawn token and fresh noise ("sampling"). Times are even in t, up to `max_f
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
-import torch.nn.functional as F
-from common import Baseline
+from common import model_class
 from torch import Tensor
 
-from hf_klflow.chunked import fused_loss
-from hf_klflow.denoiser import Denoiser
-from hf_klflow.flow import Draft, ban
-from hf_klflow.noise import exponential_rows, fork, uniform
-from hf_klflow.samplers import draw_tokens, rule_at
+from hf_klflow.flow.noise import exponential_rows, fork, uniform
+from hf_klflow.flow.samplers.hybrid import before_switch
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.flow_run import Draft
+from hf_klflow.network.denoiser import Denoiser
 
 
 def dirichlet(keys: Tensor, codes: Tensor) -> Tensor:
@@ -24,7 +22,7 @@ def dirichlet(keys: Tensor, codes: Tensor) -> Tensor:
     return noise.div_(noise.sum(-1, keepdim=True))
 
 
-class Linear(Baseline):
+class LinearMethod:
     @staticmethod
     def point(x_0: Tensor, tokens: Tensor, t: Tensor) -> Tensor:
         """x_t = (1 - t) x_0 + t δ_y. Shapes: [n, vocab], [n], [n, 1]."""
@@ -35,32 +33,40 @@ class Linear(Baseline):
         """Moves `share` of the remaining way, along the mean over y ~ probs of the paths to δ_y."""
         return x_t.lerp(probs, share)
 
-    def _loss(self, denoiser: Denoiser, targets: Tensor, seeds: Tensor) -> tuple[Tensor, Tensor]:
-        times = self.config.max_flow_time * uniform(fork(seeds, 0))
-        keys, t = denoiser.position_keys(fork(seeds, 1)), times[denoiser.rows, None]
-        embedded = denoiser.mixer(lambda i: self.point(dirichlet(keys[i], denoiser.codes), targets[i], t[i]), len(t))
-        return fused_loss(denoiser.hidden(embedded, None, times), denoiser.head, targets, None, denoiser.fuse)
+    def loss(self, denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
+        seeds = denoiser.batch.keys
+        times = denoiser.recipe.last_time * uniform(fork(seeds, 0))
+        keys, t = denoiser.batch.position_keys(fork(seeds, 1)), times[denoiser.batch.rows, None]
+        embedded = denoiser.parts.mixer(
+            lambda i: self.point(dirichlet(keys[i], denoiser.parts.codes), targets[i], t[i]), len(t)
+        )
+        return denoiser.parts.head.loss(denoiser.hidden(embedded, None, times), targets, None, denoiser.parts.fuse)
 
-    def _follow(self, denoiser: Denoiser, settings: Any, seeds: Tensor, banned: Any, drafts: bool) -> Iterator[Draft]:
-        keys, h = denoiser.position_keys(seeds), self.config.max_flow_time / settings.num_inference_steps
-        x_t = dirichlet(keys, denoiser.codes)
-        for step in range(settings.num_inference_steps):
+    def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
+        raise ValueError("This baseline has no likelihood.")
+
+    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
+        seeds, settings = denoiser.batch.keys, chooser.settings
+        switch_time = {"basic": 1.0, "hybrid": settings.switch_time}.get(settings.sampler, 0.0)
+        keys, h = denoiser.batch.position_keys(seeds), denoiser.recipe.last_time / steps
+        x_t = dirichlet(keys, denoiser.parts.codes)
+        for step in range(steps):
             t, times = step * h, torch.full_like(seeds, step * h, dtype=torch.float32)
-            hidden = denoiser.hidden(denoiser.mixer(x_t.__getitem__, len(x_t)), None, times)
-            logits = ban(F.linear(hidden, denoiser.head).float() / settings.temperature, banned, slice(None))
+            hidden = denoiser.hidden(denoiser.parts.mixer(x_t.__getitem__, len(x_t)), None, times)
+            logits = chooser.logits(denoiser.parts.head(hidden), None, slice(None))
             yield Draft(logits.max(-1).indices)
-            if rule_at(settings.sampler, t, settings.switch_time) == "basic":
+            if before_switch(t, switch_time):
                 x_t = self.advance(x_t, logits.softmax(-1), h / (1 - t))
             else:
-                tokens = draw_tokens(
-                    logits, uniform(fork(fork(keys, step), 0)), settings.top_k or 0, settings.top_p or 1
-                )
+                tokens = chooser.draw(logits, uniform(fork(fork(keys, step), 0)), slice(None))
                 x_t = self.point(
-                    dirichlet(fork(fork(keys, step), 1), denoiser.codes), tokens, times[denoiser.rows, None] + h
+                    dirichlet(fork(fork(keys, step), 1), denoiser.parts.codes),
+                    tokens,
+                    times[denoiser.batch.rows, None] + h,
                 )
 
 
-class FisherRao(Linear):
+class FisherRaoMethod(LinearMethod):
     """Under the Fisher-Rao metric the simplex is a sphere: sqrt(x) moves along a great circle."""
 
     @staticmethod
@@ -82,3 +88,7 @@ class FisherRao(Linear):
         speed = velocity.norm(dim=-1, keepdim=True)
         moved = (speed.cos() * root + torch.sinc(speed / torch.pi) * velocity).square()
         return moved / moved.sum(-1, keepdim=True)
+
+
+Linear = model_class(LinearMethod())
+FisherRao = model_class(FisherRaoMethod())

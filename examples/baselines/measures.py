@@ -5,13 +5,13 @@ from typing import Any
 
 from methods import Method, Settings
 
-from hf_klflow.evaluation._generation import score_generation
-from hf_klflow.evaluation._infilling import score_programs
-from hf_klflow.evaluation._likelihood import score_likelihood
-from hf_klflow.evaluation._mbpp import fill_problems, make_problem
-from hf_klflow.evaluation._sampling import Input, generate, sample_length
-from hf_klflow.evaluation._seq2seq import score_seq2seq
-from hf_klflow.processes import map_across_processes
+from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.generation import score_generation
+from hf_klflow.evaluation.infilling import score_programs
+from hf_klflow.evaluation.likelihood import score_likelihood
+from hf_klflow.evaluation.mbpp import fill_problems, make_problem
+from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.evaluation.seq2seq import score_seq2seq
 
 STEPS = (4, 8, 16, 32, 64)
 TRIES = 3
@@ -24,8 +24,8 @@ SAMPLERS = [
 
 
 def _settings(pipe: Any, way: Settings) -> Settings:
-    """The corrector is no setting of KL-Flow's, so it goes to the model."""
-    pipe.model.corrector = way.get("corrector", 0.0)
+    """The corrector is no setting of KL-Flow's, so it goes to the method."""
+    pipe.model.method.corrector = way.get("corrector", 0.0)
     return {name: value for name, value in way.items() if name != "corrector"}
 
 

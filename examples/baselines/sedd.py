@@ -7,20 +7,23 @@ With this noise, the Euler and the Tweedie sampler take the same step.
 """
 
 import torch
-from common import logits_of
-from dfm import DFM
+from common import model_class
+from dfm import DFMMethod
 from torch import Tensor
 
-from hf_klflow.denoiser import Denoiser
+from hf_klflow.network.denoiser import Denoiser
 
 
-class SEDD(DFM):
+class SEDDMethod(DFMMethod):
     @staticmethod
     def _masked_loss(denoiser: Denoiser, hidden: Tensor, targets: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-        logits = logits_of(denoiser, hidden)
+        logits = denoiser.parts.head(hidden) + denoiser.prior
         entropy = (logits.exp().sum(-1) - logits.gather(-1, targets[:, None])[:, 0] - 1) / (1 - times)
         return entropy.sum(), entropy
 
     @staticmethod
     def _mass(logits: Tensor) -> Tensor:
         return torch.exp(logits.logsumexp(-1))
+
+
+SEDD = model_class(SEDDMethod())

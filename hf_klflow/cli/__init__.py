@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .. import __version__
+from hf_klflow import __version__
 
 COMMANDS = {
     "generate": "continue a prompt, answer it, or fill its gaps",

@@ -50,7 +50,7 @@ def source_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def open_source(source: str, args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
     """The splits of `source`, and the checked options to read them with."""
-    from ..data._loading import check_options, open_splits
+    from hf_klflow.data.loading import check_options, open_splits
 
     options = check_options(source_options(args)["columns"], args.encoding, args.delimiter)
     return open_splits(source, options, args.data_config, args.streaming), options
@@ -64,9 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # Imported here so that --help does not wait for `datasets`.
-    from ..data._common import Report
-    from ..data._loading import choose_split, no_rows
-    from ..data._rows import read_rows
+    from hf_klflow.data.common import Report
+    from hf_klflow.data.loading import choose_split, no_rows
+    from hf_klflow.data.rows import read_rows
 
     splits, options = open_source(args.source, args)
     split = splits.pop(choose_split(splits, args.split, args.source))

@@ -4,9 +4,9 @@ import argparse
 import os
 import threading
 
-from ..demo._page import build_page, serve
-from ..extras import require
-from .generate import add_model_arguments, load_pipeline
+from hf_klflow.cli.generate import add_model_arguments, load_pipeline
+from hf_klflow.common.extras import require
+from hf_klflow.demo.page import build_page, serve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

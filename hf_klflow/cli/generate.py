@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from accelerate import PartialState
 
-from ..generation_config_klflow import KLFlowGenerationConfig
-from ..geodesic import TIME_SCHEDULES
-from ..hardware import bf16_is_faster, default_device
-from ..pipeline_klflow import KLFlowPipeline
-from ..processes import process_count
-from ..samplers import SAMPLERS
-from .models import load_model, load_tokenizer, parse_device
-from .terminal import DraftView, printable
+from hf_klflow.cli.models import load_model, load_tokenizer, parse_device
+from hf_klflow.cli.terminal import DraftView, printable
+from hf_klflow.common.hardware import bf16_is_faster, default_device
+from hf_klflow.common.processes import process_count
+from hf_klflow.flow.geodesic import TIME_SCHEDULES
+from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.pipeline import KLFlowPipeline
 
 # Below this width the vocabulary-sized float32 work dominates, and bf16 saves little.
 BF16_WIDTH = 512

@@ -8,10 +8,10 @@ import torch
 from transformers import AutoTokenizer
 from transformers.utils import cached_file, logging
 
-from .. import BUNDLED_MODEL
-from ..configuration_klflow import KLFlowConfig
-from ..extras import require
-from ..modeling_klflow import KLFlowModel
+from hf_klflow import BUNDLED_MODEL
+from hf_klflow.common.extras import require
+from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.modeling_klflow import KLFlowModel
 
 
 def locate(name: str, what: str = "model") -> str:

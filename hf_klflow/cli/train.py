@@ -14,17 +14,18 @@ from transformers import HfArgumentParser, set_seed
 from transformers.hf_argparser import string_to_bool
 from transformers.utils import logging
 
-from ..configuration_klflow import PRESETS, KLFlowConfig, check_integer
-from ..data import load_data
-from ..extras import require
-from ..hardware import bf16_is_faster, default_device
-from ..modeling_klflow import KLFlowModel
-from ..training import KLFlowTrainer, KLFlowTrainingArguments
-from ..training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
-from ..training.tokenizer import train_tokenizer
-from .data import add_source_arguments, source_options
-from .models import load_model, load_tokenizer
-from .recipes import recipe_values
+from hf_klflow.cli.data import add_source_arguments, source_options
+from hf_klflow.cli.models import load_model, load_tokenizer
+from hf_klflow.cli.recipes import recipe_values
+from hf_klflow.common.checks import check_integer
+from hf_klflow.common.extras import require
+from hf_klflow.common.hardware import bf16_is_faster, default_device
+from hf_klflow.data import load_data
+from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
+from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow.training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
+from hf_klflow.training.tokenizer import train_tokenizer
 
 ARCHITECTURE: dict[str, Any] = {
     "vocab_size": int,

@@ -5,9 +5,9 @@ All but the likelihood score plain texts, so any other model can be measured by 
 
 from typing import Any
 
-from ..configuration_klflow import check_choice
-from ._common import require
-from ._frontier import draw_frontiers, perplexity_at_entropy
+from hf_klflow.common.checks import check_choice
+from hf_klflow.evaluation.common import require
+from hf_klflow.evaluation.frontier import draw_frontiers, perplexity_at_entropy
 
 __all__ = ["draw_frontiers", "load", "perplexity_at_entropy"]
 
@@ -18,7 +18,7 @@ def load(name: str, **options: Any) -> Any:
     `options` are those of `evaluate.Metric`, such as `num_process`. docs/evaluation.md lists each metric's arguments.
     """
     require("evaluate")
-    from ._metrics import METRICS
+    from hf_klflow.evaluation.metrics import METRICS
 
     check_choice("metric", name, tuple(METRICS))
     # In memory, so that two evaluations at once never contend for one cache file.

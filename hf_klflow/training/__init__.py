@@ -1,6 +1,6 @@
 """Training: a `Trainer` for the geodesic loss, and the path from raw text to its batches."""
 
-from .arguments import KLFlowTrainingArguments
-from .trainer import KLFlowTrainer
+from hf_klflow.training.arguments import KLFlowTrainingArguments
+from hf_klflow.training.trainer import KLFlowTrainer
 
 __all__ = ["KLFlowTrainer", "KLFlowTrainingArguments"]

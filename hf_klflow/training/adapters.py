@@ -4,9 +4,9 @@ import copy
 import functools
 from typing import Any
 
-from ..extras import require
-from ..loading import save_adapter_settings
-from .tasks import TaskMix
+from hf_klflow.common.extras import require
+from hf_klflow.model.loading import save_adapter_settings
+from hf_klflow.training.tasks import TaskMix
 
 
 def add_adapter(model: Any, peft_config: Any, tasks: TaskMix | None) -> Any:

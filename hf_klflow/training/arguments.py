@@ -6,8 +6,8 @@ from typing import Any
 
 from transformers import TrainingArguments
 
-from ..configuration_klflow import check_choice, check_integer, check_number
-from ..hardware import default_device
+from hf_klflow.common.checks import check_choice, check_integer, check_number
+from hf_klflow.common.hardware import default_device
 
 TASKS = ("continue", "answer", "spans", "lines")
 

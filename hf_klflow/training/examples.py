@@ -17,11 +17,11 @@ import torch
 from torch.utils import data
 from transformers import TrainerCallback
 
-from ..canvas import IGNORE, collate
-from ..generation_klflow import check_shapes
-from ..noise import derive_seed
-from .rows import RowMaker, kind_of
-from .tasks import TaskMix
+from hf_klflow.flow.noise import derive_seed
+from hf_klflow.model.inputs import check_shapes
+from hf_klflow.text.canvas import IGNORE, collate
+from hf_klflow.training.rows import RowMaker, kind_of
+from hf_klflow.training.tasks import TaskMix
 
 logger = logging.getLogger(__name__)
 

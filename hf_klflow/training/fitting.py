@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from ..canvas import IGNORE, Layout
-from ..text_codec import CHAT_TEMPLATE, TextCodec, check_tokenizer
-from .arguments import KLFlowTrainingArguments, parse_tasks
-from .examples import Collator, Examples, ExampleStream, first_row, sample_rows
-from .rows import encode_pairs, kind_of
-from .tasks import TaskMix
+from hf_klflow.text.canvas import IGNORE, Layout
+from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer
+from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_tasks
+from hf_klflow.training.examples import Collator, Examples, ExampleStream, first_row, sample_rows
+from hf_klflow.training.rows import encode_pairs, kind_of
+from hf_klflow.training.tasks import TaskMix
 
 SAMPLED_ROWS = 2000
 ANSWERS_IN_ONE_BLOCK = 0.95

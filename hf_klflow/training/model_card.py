@@ -6,8 +6,8 @@ from typing import Any
 
 from huggingface_hub import ModelCard, ModelCardData
 
-from ..canvas import Layout
-from ..configuration_klflow import TASK
+from hf_klflow.model.configuration_klflow import TASK
+from hf_klflow.text.canvas import Layout
 
 CITATION = """@inproceedings{sevriugov2026logitkl,
   title     = {Logit-KL Flow Matching: Non-Autoregressive Text Generation via Sampling-Hybrid Inference},

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .arguments import KLFlowTrainingArguments
+from hf_klflow.training.arguments import KLFlowTrainingArguments
 
 # Muon's steps have a spectral norm of 1 and the embeddings start at N(0, 1), so each needs a rate of its own.
 MUON_RATIO = 5.0

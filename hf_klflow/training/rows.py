@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..canvas import Layout
-from ..text_codec import TextCodec
+from hf_klflow.text.canvas import Layout
+from hf_klflow.text.codec import TextCodec
 
 NO_TEXT = "dropped: no text"
 NO_ANSWER = "dropped: no answer"

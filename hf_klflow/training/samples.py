@@ -8,7 +8,7 @@ from typing import Any
 from tqdm.auto import tqdm
 from transformers import TrainerCallback
 
-from ..pipeline_klflow import KLFlowPipeline
+from hf_klflow.pipeline import KLFlowPipeline
 
 SAMPLES_FILE = "samples.jsonl"
 

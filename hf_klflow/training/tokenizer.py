@@ -6,8 +6,8 @@ from typing import Any
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import PreTrainedTokenizerFast
 
-from ..configuration_klflow import check_integer
-from .examples import sample_rows
+from hf_klflow.common.checks import check_integer
+from hf_klflow.training.examples import sample_rows
 
 END_TOKEN = "<|endoftext|>"
 SAMPLED_ROWS = 100_000

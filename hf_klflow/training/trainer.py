@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from transformers import AutoTokenizer, Trainer, TrainingArguments, set_seed
 
-from ..canvas import IGNORE
-from ..loading import ADAPTER_SETTINGS
-from ..modeling_klflow import KLFlowModel
-from ..noise import derive_seed
-from .adapters import add_adapter, prepare_adapter
-from .arguments import KLFlowTrainingArguments, as_klflow_arguments
-from .checkpoints import (
+from hf_klflow.flow.noise import derive_seed
+from hf_klflow.model.loading import ADAPTER_SETTINGS
+from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.text.canvas import IGNORE
+from hf_klflow.training.adapters import add_adapter, prepare_adapter
+from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
+from hf_klflow.training.checkpoints import (
     check_same_layout,
     checkpoints_in,
     last_whole_checkpoint,
@@ -24,12 +24,12 @@ from .checkpoints import (
     remove_other_kind,
     starts_a_run,
 )
-from .examples import Collator, EpochSetter, Examples, ExampleStream, make_examples
-from .fitting import log_unigram, plan_tasks
-from .model_card import write_model_card
-from .optimizer import MuonWithAdamW, parameter_groups
-from .samples import SAMPLES_FILE, SampleLogger
-from .tasks import TaskMix
+from hf_klflow.training.examples import Collator, EpochSetter, Examples, ExampleStream, make_examples
+from hf_klflow.training.fitting import log_unigram, plan_tasks
+from hf_klflow.training.model_card import write_model_card
+from hf_klflow.training.optimizer import MuonWithAdamW, parameter_groups
+from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
+from hf_klflow.training.tasks import TaskMix
 
 
 class KLFlowTrainer(Trainer):

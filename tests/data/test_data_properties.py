@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_klflow.data import _decoding
-from hf_klflow.data._common import Options, Report
-from hf_klflow.data._rows import read_rows
-from hf_klflow.data._sources import open_source
+from hf_klflow.data import decoding as _decoding
+from hf_klflow.data.common import Options, Report
+from hf_klflow.data.rows import read_rows
+from hf_klflow.data.sources import open_source
 
 quick = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 blocks = st.sampled_from([1, 2, 3, 7, 1 << 16])

@@ -4,8 +4,8 @@ import pytest
 from kit import busy_model, oracle_model
 
 from hf_klflow import KLFlowPipeline
-from hf_klflow.demo._frames import frames, to_spans
-from hf_klflow.text_codec import TextCodec
+from hf_klflow.demo.frames import frames, to_spans
+from hf_klflow.text.codec import TextCodec
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from hf_klflow import KLFlowConfig, KLFlowModel, KLFlowPipeline
-from hf_klflow.canvas import Layout
 from hf_klflow.cli import main
 from hf_klflow.evaluation import load
+from hf_klflow.text.canvas import Layout
 
 
 @pytest.fixture(scope="session")

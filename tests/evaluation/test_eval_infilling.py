@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from hf_klflow.evaluation._mbpp import fill_problems, make_problem
+from hf_klflow.evaluation.mbpp import fill_problems, make_problem
 
 GOOD, WRONG, BROKEN, TEST = "def f(): return 1", "def f(): return 2", "def f(:", "assert f() == 1"
 PROBLEM = {

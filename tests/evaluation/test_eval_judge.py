@@ -5,8 +5,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 import torch
 
-from hf_klflow.evaluation import _chat
-from hf_klflow.evaluation._judge import parse_grades
+from hf_klflow.evaluation import chat as _chat
+from hf_klflow.evaluation.judge import parse_grades
 
 KEY = "made-up-key"
 GRADES = "Grammar: 8/10\nCreativity: 6/10\nConsistency: 7/10\nPlot: 5/10"

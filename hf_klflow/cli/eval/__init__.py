@@ -3,11 +3,11 @@
 import argparse
 import json
 
-from ... import __version__
-from ..data import count
-from ..generate import add_model_arguments
-from . import generation, infilling, judge, likelihood, seq2seq
-from .table import format_table
+from hf_klflow import __version__
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval import generation, infilling, judge, likelihood, seq2seq
+from hf_klflow.cli.eval.table import format_table
+from hf_klflow.cli.generate import add_model_arguments
 
 MEASURES = {
     "likelihood": (likelihood, "bound the negative log-likelihood of held-out data"),

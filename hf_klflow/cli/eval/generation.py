@@ -6,18 +6,18 @@ import logging
 import os
 from typing import Any
 
-from ...evaluation._common import causal_lm, progress, require
-from ...evaluation._frontier import draw_frontiers
-from ...evaluation._generation import score_generation
-from ...evaluation._sampling import Input, generate, sample_length
-from ...generation_config_klflow import resolve_settings
-from ...loading import save_adapter_settings
-from ...processes import is_first_process
-from ..data import count
-from ..generate import given_settings, load_pipeline
-from ..models import locate
-from . import inputs
-from .inputs import Measured, Row
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval.inputs import Measured, Row
+from hf_klflow.cli.generate import given_settings, load_pipeline
+from hf_klflow.cli.models import locate
+from hf_klflow.common.processes import is_first_process
+from hf_klflow.evaluation.common import causal_lm, progress, require
+from hf_klflow.evaluation.frontier import draw_frontiers
+from hf_klflow.evaluation.generation import score_generation
+from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.model.generating import resolve_settings
+from hf_klflow.model.loading import save_adapter_settings
 
 logger = logging.getLogger(__name__)
 

@@ -5,13 +5,13 @@ import re
 from itertools import islice
 from typing import Any
 
-from ...configuration_klflow import check_integer
-from ...evaluation._infilling import check_limits, score_programs
-from ...processes import map_across_processes
-from ..data import count
-from ..generate import given_settings, load_pipeline
-from . import inputs
-from .inputs import Measured, Row
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval.inputs import Measured, Row
+from hf_klflow.cli.generate import given_settings, load_pipeline
+from hf_klflow.common.checks import check_integer
+from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.infilling import check_limits, score_programs
 
 COLUMNS = {
     "fill": "",
@@ -48,8 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _read_problems(args: argparse.Namespace) -> tuple[list[Row], dict[str, Any]]:
-    from ...data._common import Options, Report
-    from ...data._loading import open_splits
+    from hf_klflow.data.common import Options, Report
+    from hf_klflow.data.loading import open_splits
 
     bounds = re.fullmatch(r"(\d+)-(\d+)", args.task_ids)
     if not bounds and args.task_ids != "all":
@@ -76,7 +76,7 @@ def measure(args: argparse.Namespace) -> Measured:
     for k in args.k or []:
         check_integer(f"With --samples {args.samples}, k", k, 1, args.samples)
     settings = given_settings(args, num_return_sequences=args.samples)
-    from ...evaluation._mbpp import fill_problems, make_problem  # imports the training package
+    from hf_klflow.evaluation.mbpp import fill_problems, make_problem  # imports the training package
 
     data, source = _read_problems(args)
     shares = {share: [make_problem(row, share, args.seed) for row in data] for share in args.hidden}

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from itertools import islice
 from typing import Any
 
-from ...generation_config_klflow import DEFAULTS, resolve_settings
-from .. import generate
-from ..data import add_source_arguments, open_source, source_options
+from hf_klflow.cli import generate
+from hf_klflow.cli.data import add_source_arguments, open_source, source_options
+from hf_klflow.generation.settings import DEFAULTS
+from hf_klflow.model.generating import resolve_settings
 
 Row = dict[str, Any]
 Measured = tuple[dict[str, Any], list[Row]]  # the settings, and the rows of results
@@ -22,8 +23,8 @@ def add_data_arguments(parser: argparse.ArgumentParser, what: str, *, required: 
 
 
 def held_out_split(splits: dict[str, Any], wanted: str | None, source: str) -> str:
-    from ...data._loading import choose_split
-    from ...data._sources import split_kind
+    from hf_klflow.data.loading import choose_split
+    from hf_klflow.data.sources import split_kind
 
     if wanted is None:
         for kind in ("test", "validation"):
@@ -38,9 +39,9 @@ def held_out_split(splits: dict[str, Any], wanted: str | None, source: str) -> s
 def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], dict[str, Any]]:
     """The first `limit` rows of --data, and a record of where they came from."""
     # Imported here so that --help does not wait for `datasets`.
-    from ...data._common import Report
-    from ...data._loading import no_rows
-    from ...data._rows import read_rows
+    from hf_klflow.data.common import Report
+    from hf_klflow.data.loading import no_rows
+    from hf_klflow.data.rows import read_rows
 
     chosen, (splits, options) = source_options(args), open_source(args.data, args)
     name, report = held_out_split(splits, args.split, args.data), Report()

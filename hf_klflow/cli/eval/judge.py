@@ -3,16 +3,16 @@
 import argparse
 import logging
 
-from ...evaluation._chat import KEY_VARIABLE
-from ...evaluation._generation import cut_texts
-from ...evaluation._judge import ASPECTS, grade_texts, make_judge
-from ...evaluation._sampling import Input, generate, sample_length
-from ...processes import map_across_processes
-from ..data import count
-from ..generate import given_settings, load_pipeline
-from ..models import locate
-from . import inputs
-from .inputs import Measured
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval.inputs import Measured
+from hf_klflow.cli.generate import given_settings, load_pipeline
+from hf_klflow.cli.models import locate
+from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.chat import KEY_VARIABLE
+from hf_klflow.evaluation.generation import cut_texts
+from hf_klflow.evaluation.judge import ASPECTS, grade_texts, make_judge
+from hf_klflow.evaluation.sampling import Input, generate, sample_length
 
 logger = logging.getLogger(__name__)
 

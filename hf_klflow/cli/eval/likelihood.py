@@ -2,11 +2,18 @@
 
 import argparse
 
-from ...evaluation._likelihood import score_likelihood
-from ...processes import map_across_processes
-from ..data import count
-from ..generate import load_pipeline
-from .inputs import Measured, add_data_arguments, describe_run, plain_texts, prompts_and_answers, read_data
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval.inputs import (
+    Measured,
+    add_data_arguments,
+    describe_run,
+    plain_texts,
+    prompts_and_answers,
+    read_data,
+)
+from hf_klflow.cli.generate import load_pipeline
+from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.likelihood import score_likelihood
 
 COLUMNS = {
     "nats_per_token": ".3f",

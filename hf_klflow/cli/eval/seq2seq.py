@@ -2,14 +2,14 @@
 
 import argparse
 
-from ...evaluation._common import require
-from ...evaluation._sampling import Input, generate, prompt_tokens
-from ...evaluation._seq2seq import BLEU_TOKENIZERS, bertscore_layer, score_seq2seq
-from ..data import count
-from ..generate import given_settings, load_pipeline
-from ..models import locate
-from . import inputs
-from .inputs import Measured
+from hf_klflow.cli.data import count
+from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval.inputs import Measured
+from hf_klflow.cli.generate import given_settings, load_pipeline
+from hf_klflow.cli.models import locate
+from hf_klflow.evaluation.common import require
+from hf_klflow.evaluation.sampling import Input, generate, prompt_tokens
+from hf_klflow.evaluation.seq2seq import BLEU_TOKENIZERS, bertscore_layer, score_seq2seq
 
 COLUMNS = {
     "corpus_bleu": ".1f",

@@ -1,0 +1,84 @@
+"""The likelihood bound of whole documents, on the canvases on which generation would write them.
+
+Each token and the end token is scored once. An answer's fillers are paid for but not counted as tokens: left
+unscored they would give its length away, and the result would be no bound.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from hf_klflow.common.checks import check_integer
+from hf_klflow.common.processes import Share, map_here
+from hf_klflow.evaluation.common import check_texts, perplexity, progress, ratio
+from hf_klflow.evaluation.sampling import prompt_tokens
+from hf_klflow.flow.noise import derive_seed
+from hf_klflow.text.canvas import Canvas, Layout, collate
+from hf_klflow.text.codec import TextCodec
+
+
+def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Canvas]:
+    """The canvases that write `target` after `prompt`, each on the latest context."""
+    written = 0
+    while written < len(target):
+        before, rest = target[max(0, written - layout.length) : written], target[written : written + layout.length]
+        if layout.answer_tokens:
+            canvas = layout.answer(prompt, before, rest)
+        else:
+            canvas = layout.continuation(layout.started(prompt) + before, len(target) - written, rest)
+        yield canvas
+        written += canvas.slots[0].stop - canvas.slots[0].start
+
+
+def score_likelihood(
+    texts: Sequence[str],
+    pipe: Any,
+    *,
+    prompts: Sequence[Any] | None = None,
+    num_draws: int = 16,
+    seed: int = 0,
+    batch_size: int = 8,
+    share: Share = map_here,
+) -> dict[str, Any]:
+    """Upper bounds on nats per token, perplexity and bits per byte. With `prompts`, `texts` are their answers."""
+    check_texts("predictions", texts)
+    check_integer("batch_size", batch_size, 1)
+    check_integer("seed", seed, -(2**64))
+    model, codec, layout = pipe.model, TextCodec(pipe.tokenizer), Layout.of(pipe.model.config)
+    given: list[tuple[list[int], bool]]
+    if prompts is None:
+        if layout.answer_tokens:
+            raise ValueError("This model answers prompts, and the data is plain text. Give prompts with the answers.")
+        given, targets = [([], False)] * len(texts), codec.encode_all(texts)
+    elif isinstance(prompts, str) or len(prompts) != len(texts):
+        raise ValueError(f"prompts must be a list with one prompt for each of the {len(texts)} texts.")
+    else:
+        given, targets = [prompt_tokens(pipe, prompt) for prompt in prompts], codec.encode_inner(texts)
+    if (end := pipe.tokenizer.eos_token_id) is not None:
+        targets = [[*target, end] for target in targets]
+
+    def work(documents: list[int]) -> Iterable[float]:
+        rows = (
+            (document, {**canvas.features(), "noise_seed": derive_seed(int(seed), document, block)})
+            for document in progress(documents, "Scoring")
+            for block, canvas in enumerate(blocks(layout, given[document][0], targets[document]))
+        )
+        totals = dict.fromkeys(documents, 0.0)
+        while chunk := list(itertools.islice(rows, batch_size)):
+            batch = {name: tensor.to(model.device) for name, tensor in collate([row for _, row in chunk]).items()}
+            for (document, _), value in zip(chunk, model.nll_bound(**batch, num_draws=num_draws).tolist(), strict=True):
+                totals[document] += value
+        return totals.values()
+
+    nats = share(work, list(range(len(texts))))
+    tokens, sizes = [len(target) for target in targets], [len(text.encode()) for text in texts]
+    return {
+        **ratio("nats_per_token", nats, tokens),
+        **perplexity(nats, tokens),
+        **ratio("bits_per_byte", [value / math.log(2) for value in nats], sizes),
+        "documents": len(texts),
+        "tokens": sum(tokens),
+        "bytes": sum(sizes),
+        "prompts_cut": sum(cut for _, cut in given),
+    }

@@ -1,0 +1,11 @@
+"""The paper's Algorithm 1: an Euler step of the KL flow, in log-energy form."""
+
+import torch
+from torch import Tensor
+
+from hf_klflow.flow.samplers.step import Step
+
+
+def basic(step: Step) -> Tensor:
+    """log z′ = log z + (s′ - s) p."""
+    return torch.addcmul(step.log_z, step.probs, step.next_level - step.level)

@@ -1,0 +1,1 @@
+"""Writing text: the settings, the block loop and the sampling runs."""

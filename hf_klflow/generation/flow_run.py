@@ -1,0 +1,125 @@
+"""Runs a sampler from noise to tokens at the open positions of one batch, a tile of positions at a time."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hf_klflow.flow.noise import exponential_rows, fork, uniform, uniform_rows
+from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.flow.samplers.step import FreshNoise
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.network.states import DenseState, DrawnState
+
+
+class Draft(NamedTuple):
+    """The most likely token at each open position [count] and, if drafts were asked for, its probability."""
+
+    tokens: Tensor
+    confidence: Tensor | None = None
+
+
+class _Tile:
+    """A sampler's `Step` for the open positions `rows`."""
+
+    def __init__(self, run: "_Run", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
+        self.run, self.step, self.rows, self.logits, self.log_z = run, step, rows, logits, log_z
+        self.time, self.switch_time = run.times[step], run.settings.switch_time
+        self.level, self.next_level = run.levels[step], run.levels[step + 1]
+
+    @cached_property
+    def probs(self) -> Tensor:
+        return self.logits.softmax(-1)
+
+    def draw(self) -> Tensor:
+        return self.run.chooser.draw(self.logits, self.run.quantiles[self.rows], self.rows)
+
+    def noise(self) -> tuple[Tensor, Tensor]:
+        (first, second), codes = self.run.noise_keys[:, self.rows], self.run.denoiser.parts.codes
+        return exponential_rows(first, codes), uniform_rows(second, codes)
+
+    def fuse(self, kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        return self.run.denoiser.parts.fuse(kernel) if len(self.rows) else kernel
+
+
+class _Run:
+    def __init__(self, denoiser: Denoiser, chooser: Chooser, steps: int) -> None:
+        self.denoiser, self.chooser, self.settings = denoiser, chooser, chooser.settings
+        recipe, settings, batch = denoiser.recipe, self.settings, denoiser.batch
+        end, schedule = settings.max_flow_time or recipe.last_time, settings.time_schedule or recipe.time_schedule
+        levels = recipe.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
+        self.times, self.levels = recipe.path.time(levels).tolist(), levels.to(batch.device)
+        self.sampler, self.keys = SAMPLERS[settings.sampler], batch.position_keys(batch.keys)
+        self.previous: Tensor | None = None
+        self._seed(0)
+        self.state = self._fresh(torch.zeros_like(self.keys), self.keys, 0)  # at level 0 the tokens make no difference
+
+    def _seed(self, step: int) -> None:
+        keys = fork(fork(self.keys, step), torch.arange(3, device=self.keys.device)[:, None])
+        self.quantiles, self.noise_keys = uniform(keys[0]), keys[1:]
+
+    def _fresh(self, tokens: Tensor, keys: Tensor, step: int) -> DenseState | DrawnState:
+        """Noise around `tokens`. It is stored only if the sampler moves it, which a trial on no position shows."""
+        nothing = self.levels.new_empty(0, len(self.denoiser.parts.codes))
+        if isinstance(self.sampler(_Tile(self, step, keys[:0], nothing, nothing)), FreshNoise):
+            margin = self.settings.settled_margin  # a low temperature magnifies what the network can overturn
+            margin = margin / min(1, self.settings.temperature) if margin and step else None
+            return DrawnState(self.denoiser, tokens, keys, self.levels[step], margin)
+        state = DenseState(self.denoiser, tokens, keys, self.levels[step])
+        self.chooser.ban(state.log_z, slice(None), 0.0)
+        return state
+
+    def _predict(self, step: int) -> Iterator[Iterator[tuple[slice, _Tile]]]:
+        """One network call, as blocks of tiles."""
+        denoiser, state, batch = self.denoiser, self.state, self.denoiser.batch
+        times = torch.full(batch.input_ids.shape[:1], self.times[step], device=batch.device)
+        hidden = denoiser.hidden(state.embed(), self.previous, times)
+
+        def at(tile: slice, head: Tensor) -> _Tile:
+            rows, scores = state.live[tile], state.scores(tile) if denoiser.recipe.posterior else None
+            log_z = state.log_z[tile] if isinstance(state, DenseState) else head[:0]
+            return _Tile(self, step, rows, self.chooser.logits(head, scores, rows), log_z)
+
+        for block in denoiser.parts.head.tiles(hidden[state.live]):
+            yield ((tile, at(tile, head)) for tile, head in block)
+
+    def step(self, step: int, last: bool, drafts: bool) -> Draft | None:
+        state, mixer, conditioning = self.state, self.denoiser.parts.mixer, self.denoiser.recipe.self_conditioning
+        best, confidence, drawn, predictions = [], [], [], []
+        self._seed(step)
+        for block in self._predict(step):
+            reduced = []
+            for tile, at in block:
+                if last or drafts:
+                    best.append(self.chooser.most_likely(at.logits, at.rows))
+                if drafts:
+                    confidence.append(at.probs.gather(-1, best[-1][:, None])[:, 0])
+                if last:
+                    continue
+                if conditioning:
+                    reduced.append(mixer.reduce(at.probs))
+                if isinstance(moved := self.sampler(at), FreshNoise):
+                    drawn.append(moved.tokens)
+                else:
+                    at.log_z.copy_(self.chooser.ban(moved, tile, 0.0))
+            if reduced:
+                predictions.append(mixer.finish(reduced)[0])
+        if not last:
+            self.previous = state.complete(predictions, as_embeddings=True) if conditioning else None
+            if isinstance(state, DenseState) and not drawn:
+                state.level = self.levels[step + 1]
+            else:
+                self.state = self._fresh(state.complete(drawn), self.noise_keys[0], step + 1)
+        if not drafts:
+            return Draft(state.complete(best)) if last else None
+        sure = torch.ones_like(self.quantiles)  # a settled position is certain
+        return Draft(state.complete(best), sure.index_copy_(0, state.live, torch.cat([sure[:0], *confidence])))
+
+
+def follow_flow(denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft | None]:
+    """Yields once for each network call: the most likely tokens after the last, and earlier with `drafts`."""
+    run = _Run(denoiser, chooser, steps)
+    return (run.step(step, step == steps - 1, drafts) for step in range(steps))

@@ -1,0 +1,132 @@
+"""The settings of generation, saved beside the model."""
+
+import difflib
+
+from transformers import GenerationConfig, PreTrainedConfig
+
+from hf_klflow.common.checks import check_choice, check_integer, check_number
+from hf_klflow.flow.geodesic import TIME_SCHEDULES
+from hf_klflow.flow.samplers import SAMPLERS
+
+MAX_STEPS = 2**16
+MAX_SEQUENCES = 2**16
+MAX_NEW_TOKENS = 2**20
+
+DEFAULTS: dict[str, object] = {
+    "sampler": "hybrid",
+    "num_inference_steps": 32,
+    "switch_time": 0.10,
+    "temperature": 1.0,
+    "top_k": 1,
+    "top_p": 1.0,
+    "max_new_tokens": None,
+    "min_new_tokens": 0,
+    "max_gap_tokens": 40,
+    "num_return_sequences": 1,
+    "max_flow_time": None,
+    "time_schedule": None,
+    "settled_margin": 30.0,
+    "bos_token_id": None,
+    "eos_token_id": None,
+    "pad_token_id": None,
+}
+_METADATA = ("transformers_version", "_from_model_config", "_commit_hash")
+# What users of autoregressive models pass from habit, at the values that ask for nothing else than we do anyway.
+_HARMLESS = {"do_sample": (True,), "num_beams": (1,), "use_cache": (True, False)}
+_NONE_IS_A_VALUE = {"top_k", "top_p", "settled_margin", *(name for name, value in DEFAULTS.items() if value is None)}
+_INSTEAD = {
+    "do_sample": "KL-Flow always starts from noise: pass seed=... for a repeatable result.",
+    "num_beams": "KL-Flow has no beam search.",
+    "max_length": "Use max_new_tokens.",
+    "steps": "Use num_inference_steps.",
+}
+
+
+def with_implied(settings: dict[str, object]) -> dict[str, object]:
+    """Refuses unknown names. Adds the sampler or top_k without which a given setting would have no effect."""
+    settings = {
+        name: value
+        for name, value in settings.items()
+        if value not in _HARMLESS.get(name, ()) and (value is not None or name in _NONE_IS_A_VALUE)
+    }
+    for name in settings.keys() - DEFAULTS.keys():
+        close = difflib.get_close_matches(name, [*DEFAULTS, "seed", "streamer"], n=1)
+        hint = _INSTEAD.get(name) or (f"Did you mean {close[0]}?" if close else f"Settings: {', '.join(DEFAULTS)}.")
+        raise ValueError(f"Unknown generation argument {name!r}. {hint}")
+    if "switch_time" in settings:
+        settings = {"sampler": "hybrid", **settings}
+    if settings.get("sampler") == "ancestral" or settings.get("top_p") not in (None, 1):
+        return {"top_k": 0, **settings}
+    return settings
+
+
+class KLFlowGenerationConfig(GenerationConfig):
+    """Settings of `KLFlowModel.generate`. Arguments of a call override them.
+
+    Args:
+        sampler: "basic", "sampling", "hybrid" or "ancestral".
+        num_inference_steps: Network calls for each block of text.
+        switch_time: The flow time at which "hybrid" goes from "basic" steps to "sampling" steps. Implies "hybrid".
+        temperature: Divides the network's logits. The posterior denoiser's evidence is not scaled.
+        top_k: Draw tokens among this many; 0 or `None` for all. It is 1 unless `top_p` or "ancestral" is given.
+        top_p: Draw tokens within this much probability.
+        max_new_tokens: The most tokens to write. `None` is the room that the prompt leaves on the canvas.
+        min_new_tokens: The end token cannot come before this many tokens. Does not apply to gaps.
+        max_gap_tokens: The most tokens in each gap.
+        num_return_sequences: Outputs for each prompt.
+        max_flow_time: Where the steps end. `None` is the model's.
+        time_schedule: "reveal", "signal" or "time", as in `KLFlowConfig`. `None` is the model's.
+        settled_margin: A `sampling` step skips the positions whose own evidence leads by this many nats. `None` skips
+            none, which is exact.
+    """
+
+    def __init__(self, **kwargs: object) -> None:
+        # The parent's constructor is left out on purpose: its sixty settings are about autoregressive decoding.
+        for name in _METADATA:
+            setattr(self, name, kwargs.pop(name, None))
+        for name, value in {**DEFAULTS, **with_implied(kwargs)}.items():
+            setattr(self, name, value)
+        self.validate()
+
+    def validate(self, *args: object, **kwargs: object) -> None:
+        # An attribute that was set by hand would be saved, and then stop the model from loading.
+        with_implied({name: value for name, value in vars(self).items() if name[0] != "_" and name not in _METADATA})
+        for token in stop_tokens(self):
+            check_integer("eos_token_id", token, 0)
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_integer("num_inference_steps", self.num_inference_steps, 1, MAX_STEPS)
+        check_integer("num_return_sequences", self.num_return_sequences, 1, MAX_SEQUENCES)
+        check_integer("max_gap_tokens", self.max_gap_tokens, 1, MAX_NEW_TOKENS)
+        check_integer("min_new_tokens", self.min_new_tokens or 0, 0, MAX_NEW_TOKENS)
+        check_integer("top_k", self.top_k or 0, 0)
+        check_number("switch_time", self.switch_time, 0, 1, allow_low=True)
+        check_number("temperature", self.temperature, 1e-4, 1e4, allow_low=True)
+        if self.settled_margin is not None:
+            check_number("settled_margin", self.settled_margin, 0, 1e9)
+        if self.top_p is not None:
+            check_number("top_p", self.top_p, 0, 1)
+        if self.max_flow_time is not None:
+            check_number("max_flow_time", self.max_flow_time, 0, 1)
+        if self.time_schedule is not None:
+            check_choice("time_schedule", self.time_schedule, TIME_SCHEDULES)
+        if self.max_new_tokens is not None:
+            check_integer("max_new_tokens", self.max_new_tokens, 1, MAX_NEW_TOKENS)
+            if (self.min_new_tokens or 0) > self.max_new_tokens:
+                raise ValueError(
+                    f"min_new_tokens ({self.min_new_tokens}) is more than max_new_tokens ({self.max_new_tokens})."
+                )
+
+    @classmethod
+    def from_model_config(cls, model_config: PreTrainedConfig) -> "KLFlowGenerationConfig":
+        values = model_config if isinstance(model_config, dict) else model_config.to_dict()
+        tokens = {name: values.get(name) for name in ("bos_token_id", "eos_token_id", "pad_token_id")}
+        return cls(**{**tokens, **(values.get("generation_defaults") or {})})
+
+    def to_diff_dict(self) -> dict[str, object]:
+        """Every setting is saved, so that a model keeps its behaviour when the library's defaults change."""
+        return {name: value for name, value in self.to_dict().items() if not name.startswith("_")}
+
+
+def stop_tokens(settings: KLFlowGenerationConfig) -> list[int]:
+    tokens = settings.eos_token_id.tolist() if hasattr(settings.eos_token_id, "tolist") else settings.eos_token_id
+    return [] if tokens is None else list(tokens) if isinstance(tokens, list | tuple) else [tokens]

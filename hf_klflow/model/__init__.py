@@ -1,0 +1,1 @@
+"""The model as transformers sees it: configuration, weights, objective, loading and saving."""

@@ -1,0 +1,159 @@
+"""`generate`: padded tensors in, padded tensors out."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.generation import BaseStreamer
+from transformers.utils import ModelOutput
+
+from hf_klflow.common.checks import check_integer
+from hf_klflow.flow.noise import resolve_seed
+from hf_klflow.generation.blocks import write
+from hf_klflow.generation.outputs import Output, Request
+from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens, with_implied
+from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.inputs import check_shapes, check_token_ids
+from hf_klflow.model.method import Method
+from hf_klflow.network.parts import Parts
+
+
+@dataclass
+class KLFlowGenerationOutput(ModelOutput):
+    """`sequences` is what `generate` returns by default. `fills[i][j]` is the tokens in gap j of sequence i."""
+
+    sequences: Tensor | None = None
+    fills: list[list[list[int]]] | None = None
+
+
+def resolve_settings(
+    model: "KLFlowGenerationMixin", given: object, overrides: Mapping[str, Any]
+) -> KLFlowGenerationConfig:
+    """The settings of one call: `overrides`, then the `given` config or else the model's."""
+    if given is not None and not isinstance(given, KLFlowGenerationConfig):
+        raise TypeError(f"generation_config must be a KLFlowGenerationConfig, but is a {type(given).__name__}.")
+    settings = copy.copy(given or model.generation_config)
+    for name in ("eos_token_id", "pad_token_id"):
+        for source in (model.generation_config, model.config):
+            if getattr(settings, name) is None:
+                setattr(settings, name, getattr(source, name))
+    if "max_new_tokens" in overrides and "min_new_tokens" not in overrides and settings.min_new_tokens:
+        overrides = {**overrides, "min_new_tokens": min(settings.min_new_tokens, overrides["max_new_tokens"] or 2**30)}
+    settings.update(**with_implied({**overrides}))
+    for token in stop_tokens(settings):
+        check_integer("eos_token_id", token, 0, model.config.vocab_size - 1)
+    return settings
+
+
+def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[int]]:
+    pieces: list[list[int]] = [[]]
+    for token, is_real, is_gap in zip(tokens, real, gaps, strict=True):
+        if is_real and is_gap:
+            pieces.append([])
+        elif is_real:
+            pieces[-1].append(token)
+    return pieces
+
+
+class KLFlowGenerationMixin:
+    """transformers recognises a model that can generate by "GenerationMixin" in the name of a base class."""
+
+    output_modalities = ("text",)
+    config: KLFlowConfig
+    method: Method
+    log_unigram: Tensor
+    generation_config: KLFlowGenerationConfig
+
+    def generate(
+        self,
+        input_ids: Tensor | None = None,
+        generation_config: KLFlowGenerationConfig | None = None,
+        *,
+        attention_mask: Tensor | None = None,
+        gap_mask: Tensor | None = None,
+        description_ids: list[list[int]] | None = None,
+        seed: int | None = None,
+        streamer: BaseStreamer | None = None,
+        progress_bar: bool = False,
+        return_dict_in_generate: bool = False,
+        **kwargs: object,
+    ) -> Tensor | KLFlowGenerationOutput:
+        """Continues or answers each prompt, whichever the model was trained for, or fills its gaps.
+
+        Args:
+            input_ids: Prompts [batch, length], padded on either side. `None` writes one text from nothing.
+            generation_config: Used in place of the model's own.
+            attention_mask: 0 at padding.
+            gap_mask: True at each position of `input_ids` that stands for a gap. The id there is ignored.
+            description_ids: With gaps, the tokens of a task description for each row.
+            seed: Fixes the noise. Each output's depends on the seed, its row and its number for that row.
+            streamer: Gets the text of a single sequence, and each step's draft if it has `put_draft`.
+            kwargs: Any setting of `KLFlowGenerationConfig`.
+
+        Returns:
+            Ids [batch × num_return_sequences, length + max_new_tokens]: `input_ids`, the new tokens, the end token if
+            the text ended, and padding. With gaps: each text with its fills in place, padded on the right.
+        """
+        kwargs.pop("token_type_ids", None)  # some tokenizers return them
+        given = kwargs.pop("inputs", input_ids)  # the argument's name in other models
+        settings = resolve_settings(self, generation_config, kwargs)
+        if given is None:
+            input_ids = torch.empty(1, 0, dtype=torch.long, device=self.log_unigram.device)
+        elif isinstance(given, Tensor):
+            input_ids = given
+        else:
+            raise TypeError("input_ids must be a tensor: tokenize with return_tensors='pt', or use the pipeline.")
+        check_shapes(input_ids, attention_mask=attention_mask, gap_mask=gap_mask)
+        real = torch.ones_like(input_ids).bool() if attention_mask is None else attention_mask.bool()
+        gaps = torch.zeros_like(real) if gap_mask is None else gap_mask.bool()
+        check_token_ids("input_ids", input_ids.masked_fill(gaps | ~real, 0), self.config.vocab_size)
+        if not len(input_ids):
+            raise ValueError("input_ids holds no prompt. To write from nothing, leave it out.")
+        if gap_mask is not None and not (gaps & real).any(-1).all():
+            raise ValueError("gap_mask must mark at least one gap in every row.")
+        if description_ids is not None and (gap_mask is None or len(description_ids) != len(input_ids)):
+            raise ValueError("description_ids goes with gap_mask, and needs one list of tokens for each row.")
+
+        rows = zip(input_ids.tolist(), real.tolist(), gaps.tolist(), strict=True)
+        requests = [Request(_pieces(*row), index) for index, row in enumerate(rows)]
+        for request, description in zip(requests, [] if description_ids is None else description_ids, strict=False):
+            request.description = [int(token) for token in description]
+            check_token_ids(
+                "description_ids", torch.tensor([request.description], device="cpu"), self.config.vocab_size
+            )
+        outputs = self._write(requests, settings, resolve_seed(seed), streamer, progress_bar)
+
+        if gap_mask is None:
+            texts = [output.parts[0] + ([] if output.end_token is None else [output.end_token]) for output in outputs]
+            length = max(output.budget for output in outputs)
+        else:
+            texts = [output.joined(output.parts) for output in outputs]
+            length = max(map(len, texts))
+        pad = next(token for token in (settings.pad_token_id, *outputs[0].end_tokens, 0) if token is not None)
+        sequences = torch.tensor([text + [pad] * (length - len(text)) for text in texts], device=input_ids.device)
+        if gap_mask is None:
+            sequences = torch.cat([input_ids.long().repeat_interleave(settings.num_return_sequences, 0), sequences], 1)
+        if not return_dict_in_generate:
+            return sequences
+        return KLFlowGenerationOutput(sequences, None if gap_mask is None else [output.parts for output in outputs])
+
+    def _parts(self) -> Parts:
+        raise NotImplementedError
+
+    def _write(
+        self,
+        requests: Sequence[Request],
+        settings: KLFlowGenerationConfig,
+        seed: int,
+        streamer: BaseStreamer | None = None,
+        progress_bar: bool = False,
+    ) -> list[Output]:
+        """A method, so that FSDP can be told to gather the weights around it."""
+        return write(self._parts(), self.method.follow, requests, settings, seed, streamer, progress_bar)
+
+    def prepare_inputs_for_generation(self, *args: object, **kwargs: object) -> None:
+        """peft looks this name up when a `LoraConfig` says `task_type="CAUSAL_LM"`. Nothing of ours calls it."""
+        raise TypeError("KL-Flow does not decode token by token. Call generate.")

@@ -1,0 +1,166 @@
+"""Saving and loading: a saved model carries its code, and nothing that is damaged loads as random weights."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from safetensors import SafetensorError
+from transformers import GenerationConfig, PreTrainedModel
+from transformers.utils import (
+    ADAPTER_CONFIG_NAME,
+    ADAPTER_SAFE_WEIGHTS_NAME,
+    CONFIG_NAME,
+    GENERATION_CONFIG_NAME,
+    SAFE_WEIGHTS_INDEX_NAME,
+    SAFE_WEIGHTS_NAME,
+)
+
+from hf_klflow.common.upstream import named_adapter, optional_file
+from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.model.configuration_klflow import KLFlowConfig
+
+Source = str | os.PathLike[str]
+# A config.json at the top of an adapter's folder would make transformers look for a whole model there.
+ADAPTER_SETTINGS = "klflow"
+_HUB_OPTIONS = ("cache_dir", "force_download", "proxies", "local_files_only", "token", "revision", "subfolder")
+
+
+def hub_options(given: Mapping[str, object]) -> dict[str, object]:
+    return {name: given[name] for name in _HUB_OPTIONS if given.get(name) is not None}
+
+
+def save_adapter_settings(model: PreTrainedModel, folder: Source) -> None:
+    """An adapter may have been trained with another layout than its base model's, so it keeps its own."""
+    path = Path(folder, ADAPTER_SETTINGS)
+    path.mkdir(parents=True, exist_ok=True)
+    model.config.to_json_file(path / CONFIG_NAME)
+    model.generation_config.save_pretrained(path)
+
+
+def load_adapter_settings(model: PreTrainedModel, source: Source, options: dict[str, object]) -> None:
+    options = {**options, "subfolder": Path(str(options.get("subfolder", "")), ADAPTER_SETTINGS).as_posix()}
+    if settings := _saved_settings(source, options):
+        model.generation_config = settings
+        model.config.canvas_layout = KLFlowConfig.from_pretrained(source, **options).canvas_layout
+
+
+def _saved_settings(source: Source, options: dict[str, object]) -> KLFlowGenerationConfig | None:
+    if optional_file(source, GENERATION_CONFIG_NAME, **options):
+        try:
+            return KLFlowGenerationConfig.from_pretrained(source, **options)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"The {GENERATION_CONFIG_NAME} at {source} cannot be used: {error}") from error
+    return None
+
+
+@contextlib.contextmanager
+def _reading(source: Source | None) -> Iterator[None]:
+    try:
+        yield
+    except SafetensorError as error:
+        raise OSError(f"The weights at {source} are damaged: {error}") from error
+
+
+def _refuse_random_weights(info: Mapping[str, Any], source: Source | None, other_shapes: object) -> None:
+    if info["mismatched_keys"] and not other_shapes:
+        name, saved, wanted = min(info["mismatched_keys"])
+        raise OSError(
+            f"The weights at {source} have other shapes than the configuration gives: {name} is {list(saved)}, "
+            f"not {list(wanted)}. The two do not belong together."
+        )
+    if missing := sorted(info["missing_keys"]):
+        raise OSError(
+            f"The checkpoint at {source} lacks {len(missing)} of the model's weights ({', '.join(missing[:3])}). "
+            "It is damaged, or was saved with another configuration."
+        )
+
+
+class KLFlowPreTrainedModel(PreTrainedModel):
+    config: KLFlowConfig
+    config_class = KLFlowConfig
+    generation_config_class = KLFlowGenerationConfig
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Source | None, *args: object, **kwargs: Any) -> Self:
+        """As for any model, but from safetensors only, and a missing weight is an error rather than a random one."""
+        source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
+        adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
+        adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
+        adapter_name = kwargs.pop("adapter_name", "default")
+        listing = adapter and optional_file(adapter, ADAPTER_CONFIG_NAME, **adapter_options)
+        if listing and adapter == source and not Path(str(source), CONFIG_NAME).exists():
+            source = json.loads(Path(listing).read_text(encoding="utf-8"))["base_model_name_or_path"]
+            kwargs = {name: value for name, value in kwargs.items() if name not in ("revision", "subfolder")}
+        model, info = cls._from_weights(source, *args, **kwargs)
+        if listing and not model._holds_adapter():  # transformers loads one that lies beside the weights
+            model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
+        return (model, info) if wants_info else model  # type: ignore[return-value]
+
+    @classmethod
+    def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, dict[str, object]]:
+        forced = {"use_safetensors": True, "output_loading_info": True, "ignore_mismatched_sizes": True}
+        if source is not None and not os.path.isdir(source) and not kwargs.get("variant"):
+            options, names = hub_options(kwargs), (SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME)
+            # Without this, transformers would ask the Hub to convert a pickle.
+            if optional_file(source, CONFIG_NAME, **options) and not any(
+                optional_file(source, n, **options) for n in names
+            ):
+                raise OSError(f"{source} has no {SAFE_WEIGHTS_NAME}. KL-Flow loads only safetensors files.")
+        with _reading(source):
+            model, info = super().from_pretrained(source, *args, **{**kwargs, **forced})
+        _refuse_random_weights(info, source, kwargs.get("ignore_mismatched_sizes"))
+        return model, info
+
+    def adjust_generation_fn(
+        self,
+        generation_config: GenerationConfig | None,
+        from_auto_class: bool,
+        from_pipeline: str | None,
+        source: Source | None,
+        **kwargs: object,
+    ) -> None:
+        """Called by `from_pretrained` to load the saved settings. Without the file, the model's defaults stay."""
+        if generation_config is not None:
+            self.generation_config = KLFlowGenerationConfig.from_dict(generation_config.to_dict())
+        elif source is not None:
+            self.generation_config = _saved_settings(source, hub_options(kwargs)) or self.generation_config
+
+    def load_adapter(self, peft_model_id: Source | None = None, *args: object, **kwargs: Any) -> object:
+        """As for any model. The adapter's own layout and generation settings come with it."""
+        options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
+        if peft_model_id is not None and optional_file(peft_model_id, ADAPTER_CONFIG_NAME, **options):
+            stored = kwargs.get("adapter_state_dict") is None
+            if stored and not optional_file(peft_model_id, ADAPTER_SAFE_WEIGHTS_NAME, **options):
+                raise OSError(
+                    f"{peft_model_id} has no {ADAPTER_SAFE_WEIGHTS_NAME}. A pickle such as adapter_model.bin is not "
+                    "read: KL-Flow loads only safetensors files."
+                )
+        with _reading(peft_model_id):
+            info = super().load_adapter(peft_model_id, *args, **{**kwargs, "ignore_mismatched_sizes": True})
+        _refuse_random_weights(info.to_dict(), peft_model_id, kwargs.get("ignore_mismatched_sizes"))
+        if peft_model_id is not None:
+            load_adapter_settings(self, peft_model_id, options)
+        return info
+
+    def _holds_adapter(self) -> bool:
+        """Whether transformers loaded one, and so saves it in place of the model."""
+        try:
+            return bool(self.active_adapters())
+        except (ValueError, ImportError):
+            return False
+
+    def save_pretrained(self, save_directory: Source, *args: object, **kwargs: object) -> None:
+        """As for any model. A whole model's code goes with it, and an adapter's settings go with the adapter."""
+        if not self._holds_adapter():
+            return super().save_pretrained(save_directory, *args, **kwargs)
+        push = kwargs.pop("push_to_hub", False)  # transformers would push only what it has written itself
+        super().save_pretrained(save_directory, *args, **kwargs)
+        if self.should_save_on_this_rank(kwargs.get("is_main_process", True)):
+            save_adapter_settings(self, save_directory)
+            if push:
+                shared = ("commit_message", "private", "token", "create_pr")
+                repo = kwargs.get("repo_id", Path(save_directory).name)
+                self.push_to_hub(repo, **{name: kwargs[name] for name in shared if name in kwargs})

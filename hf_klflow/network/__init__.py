@@ -1,0 +1,1 @@
+"""Backbones, the denoiser around them, and vocabulary-sized work in tiles."""

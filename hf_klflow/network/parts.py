@@ -1,0 +1,83 @@
+"""What the layers below the model are given of it: its modules, and the settings that say how they were trained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from hf_klflow.flow.geodesic import Geodesic
+from hf_klflow.flow.noise import token_codes
+from hf_klflow.network.linear import is_plain
+from hf_klflow.network.tiles import Fuse, Head, Mixer
+from hf_klflow.text.canvas import Layout
+
+SPARSE_INPUT_RATIO = 32  # with a vocabulary under this many times `input_top_k`, the dense product is as fast
+
+
+class Backbone(Protocol):
+    def __call__(self, embeddings: Tensor, mask: Tensor | None, flow_time: Tensor, /) -> Tensor:
+        """Hidden states. Shapes: embeddings [batch, length, width], boolean mask [batch, length], times [batch]."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The fields of `KLFlowConfig` that the method reads, with their defaults worked out."""
+
+    path: Geodesic
+    posterior: bool
+    self_conditioning: bool
+    last_time: float
+    time_schedule: str
+    blank_share: float
+    input_top_k: int | None
+
+
+@dataclass
+class Parts:
+    """One model's modules for the length of one call. What is derived from the weights is worked out once.
+
+    A module that is wrapped, by an adapter or for sharding or offloading, is still a linear map: one call on every
+    token, or on the identity, reads its matrix out. Reading `.weight` would skip an adapter, and fail under FSDP2.
+    """
+
+    recipe: Recipe
+    layout: Layout
+    backbone: Backbone
+    embed_tokens: nn.Module
+    embed_roles: nn.Module
+    unknown_proj: Callable[[Tensor], Tensor] | None
+    previous_proj: Callable[[Tensor], Tensor] | None
+    lm_head: nn.Module
+    log_unigram: Tensor
+    fuse: Fuse
+
+    @property
+    def device(self) -> torch.device:
+        return self.log_unigram.device
+
+    @cached_property
+    def codes(self) -> Tensor:
+        return token_codes(len(self.log_unigram), self.device)
+
+    @cached_property
+    def table(self) -> Tensor:
+        """The embeddings [vocab, width]."""
+        if is_plain(self.embed_tokens, nn.Embedding):
+            return self.embed_tokens.get_parameter("weight").to(self.device)
+        return self.embed_tokens(torch.arange(len(self.log_unigram), device=self.device)).to(self.device)
+
+    @cached_property
+    def head(self) -> Head:
+        if is_plain(self.lm_head, nn.Linear):
+            return Head(self.lm_head.get_parameter("weight").to(self.device))
+        identity = torch.eye(self.table.shape[1], dtype=self.table.dtype, device=self.device)
+        return Head(self.lm_head(identity).T.to(self.device))
+
+    @cached_property
+    def mixer(self) -> Mixer:
+        top_k = self.recipe.input_top_k
+        sparse = self.recipe.posterior and top_k and len(self.log_unigram) > SPARSE_INPUT_RATIO * top_k
+        return Mixer(self.table, self.log_unigram.softmax(-1), top_k if sparse else None, self.fuse)

@@ -1,0 +1,198 @@
+"""Vocabulary-sized work, done a few rows at a time so that no [batch, length, vocab] tensor is kept.
+
+Matrix products run on blocks of rows, large enough to be efficient. Elementwise passes run on tiles of a block,
+small enough to stay in the processor's cache. Rows come from a function of a slice, which makes them on demand.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from hf_klflow.network.kernels import nll_and_gradient, reduce_weights
+from hf_klflow.network.linear import linear
+
+Rows = Callable[[slice], Tensor]
+Result = TypeVar("Result")
+Context = Any  # autograd's, which takes any attribute
+
+CPU_TILE_PER_THREAD = 2**17
+CPU_BLOCK = 2**25
+ACCELERATOR_BLOCK = 2**27
+
+
+class Fuse(Protocol):
+    def __call__(self, kernel: Callable[..., Result], /) -> Callable[..., Result]:
+        """A function of tensors as it is, or compiled."""
+
+
+def unfused(kernel: Callable[..., Result], /) -> Callable[..., Result]:
+    return kernel
+
+
+def _split(span: slice, size: int) -> Iterator[slice]:
+    return (slice(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size))
+
+
+def blocks(count: int, vocab_size: int, device: torch.device) -> list[slice]:
+    elements = CPU_BLOCK if device.type == "cpu" else ACCELERATOR_BLOCK
+    return list(_split(slice(0, count), max(1, elements // vocab_size)))
+
+
+def tiles(block: slice, vocab_size: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    """The tiles of a block, each as a slice of all rows and as a slice of the block's."""
+    size = max(1, CPU_TILE_PER_THREAD // vocab_size) * torch.get_num_threads() if device.type == "cpu" else block.stop
+    for tile in _split(block, size):
+        yield tile, slice(tile.start - block.start, tile.stop - block.start)
+
+
+def compute_dtype(weight: Tensor) -> torch.dtype:
+    """The dtype in which a product with `weight` runs."""
+    kind = weight.device.type
+    autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.get_autocast_dtype(kind) if autocast else weight.dtype
+
+
+class _SparseProduct(torch.autograd.Function):
+    """Σ_k values[n, k] table[tokens[n, k]] + rest[n] (unigram @ table), with a single [vocab, width] gradient."""
+
+    @staticmethod
+    def forward(
+        ctx: Context, table: Tensor, mean: Tensor, unigram: Tensor, tokens: Tensor, values: Tensor, rest: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(unigram, tokens, values, rest)
+        bags = F.embedding_bag(tokens, table.detach(), per_sample_weights=values.to(table.dtype), mode="sum")
+        return bags.addr_(rest.to(table.dtype), mean)
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
+        unigram, tokens, values, rest = ctx.saved_tensors
+        # The transposed product is a bag sum too: one bag for each token, holding the positions that used it.
+        ordered, order = tokens.flatten().sort(stable=True)
+        starts = torch.searchsorted(ordered, torch.arange(len(unigram), device=grad.device))
+        weights = values.flatten()[order].to(grad.dtype)
+        table_grad = F.embedding_bag(order // tokens.shape[1], grad, starts, per_sample_weights=weights, mode="sum")
+        table_grad.addr_(unigram.to(grad.dtype), (rest[:, None] * grad).sum(0).to(grad.dtype))
+        return table_grad, None, None, None, None, None
+
+
+class Mixer:
+    """Computes weights @ table for distributions over the vocabulary that arrive a tile at a time.
+
+    With `top_k`, only the bucket winners are looked up, and the remaining mass is taken to follow `unigram`.
+    """
+
+    def __init__(self, table: Tensor, unigram: Tensor, top_k: int | None, fuse: Fuse) -> None:
+        self.unigram, self.top_k, self.fuse = unigram, top_k, fuse
+        self.table = table if top_k else table.to(compute_dtype(table))
+        if top_k:
+            with torch.autocast(table.device.type, enabled=False):
+                self.mean = unigram.to(table.dtype) @ table.detach()
+
+    def reduce(self, weights: Tensor) -> tuple[Tensor, ...]:
+        """What `finish` needs of one tile of weights [n, vocab]. The first part is each row's largest weight."""
+        return self.fuse(reduce_weights)(weights, self.top_k, self.table.dtype)
+
+    def finish(self, reduced: list[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
+        """The products [n, width] and the largest weights [n] for consecutive tiles."""
+        peak = torch.cat([tile[0] for tile in reduced])
+        if not self.top_k:
+            return _join([tile[1] for tile in reduced]) @ self.table, peak
+        tokens, values = (torch.cat([tile[part] for tile in reduced]) for part in (1, 2))
+        prior = self.unigram[tokens]
+        rest = (1 - values.sum(-1)).clamp(min=0) / (1 - prior.sum(-1)).clamp(min=1e-3)
+        values = values - rest[:, None] * prior  # the mean counts the winners again
+        with torch.autocast(self.table.device.type, enabled=False):
+            return _SparseProduct.apply(self.table, self.mean, self.unigram, tokens, values, rest), peak
+
+    def __call__(self, weights: Rows, count: int) -> tuple[Tensor, Tensor]:
+        size = (len(self.table), self.table.device)
+
+        def mix(block: slice) -> tuple[Tensor, Tensor]:
+            return self.finish([self.reduce(weights(tile)) for tile, _ in tiles(block, *size)])
+
+        spans = blocks(count, *size)
+        if self.top_k and self.table.device.type == "cpu":
+            spans = [slice(0, count)]  # what is kept of each tile is small, and one product makes one gradient
+        # The dense weights are needed for the table's gradient: past one block, make them again rather than keep them.
+        recompute = len(spans) > 1 and not self.top_k and self.table.requires_grad and torch.is_grad_enabled()
+        parts = [checkpoint(mix, span, use_reentrant=False) if recompute else mix(span) for span in spans]
+        return _join([part[0] for part in parts]), _join([part[1] for part in parts])
+
+
+def _join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+class _FusedLoss(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Context,
+        hidden: Tensor,
+        weight: Tensor,
+        targets: Tensor,
+        offset: Rows | None,
+        fuse: Fuse,
+        wanted: tuple[bool, bool],
+    ) -> tuple[Tensor, Tensor]:
+        dtype, size = compute_dtype(weight), (len(weight), weight.device)
+        inputs, matrix = hidden.to(dtype), weight.to(dtype)
+        nll = torch.empty(len(hidden), device=hidden.device)
+        hidden_grad = torch.empty_like(hidden) if wanted[0] else None
+        weight_grad: Tensor | None = None
+        for block in blocks(len(hidden), *size):
+            logits = F.linear(inputs[block], matrix)
+            for tile, local in tiles(block, *size):  # each tile of logits is replaced by its own gradient
+                nll[tile], logits[local] = fuse(nll_and_gradient)(logits[local], offset and offset(tile), targets[tile])
+            if hidden_grad is not None:
+                hidden_grad[block] = logits @ matrix
+            if wanted[1]:
+                part = logits.T @ inputs[block]
+                weight_grad = part if weight_grad is None else weight_grad.float().add_(part)
+        ctx.save_for_backward(hidden_grad, weight_grad)
+        ctx.weight_dtype = weight.dtype
+        ctx.mark_non_differentiable(nll)
+        return nll.sum(), nll
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        hidden_grad, weight_grad = ctx.saved_tensors
+        if hidden_grad is not None:
+            hidden_grad = hidden_grad * grad
+        if weight_grad is not None:
+            weight_grad = weight_grad.to(ctx.weight_dtype, copy=True).mul_(grad)
+        return hidden_grad, weight_grad, None, None, None, None
+
+
+class Head:
+    """logits = hidden @ weightᵀ."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = weight
+
+    def __call__(self, hidden: Tensor) -> Tensor:
+        return F.linear(hidden, self.weight).float()
+
+    @cached_property
+    def _frozen(self) -> Tensor:
+        return self.weight.detach().to(compute_dtype(self.weight))
+
+    def tiles(self, hidden: Tensor) -> Iterator[Iterator[tuple[slice, Tensor]]]:
+        """The logits without a gradient: for each block, its tiles as (rows, float32 logits)."""
+        size = (len(self.weight), self.weight.device)
+        for block in blocks(len(hidden), *size):
+            logits = linear(hidden[block].to(self._frozen.dtype), self._frozen)
+            yield ((tile, logits[local].float()) for tile, local in tiles(block, *size))
+
+    @torch.compiler.disable
+    def loss(self, hidden: Tensor, targets: Tensor, offset: Rows | None, fuse: Fuse = unfused) -> tuple[Tensor, Tensor]:
+        """Cross-entropy of logits + offset, with its gradients made in the same pass.
+
+        Returns the sum, which is differentiable, and the loss of each row [n], which is not.
+        """
+        wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in (hidden, self.weight))
+        return _FusedLoss.apply(hidden, self.weight, targets, offset, fuse, wanted)

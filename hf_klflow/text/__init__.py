@@ -1,0 +1,1 @@
+"""Where tokens sit on a canvas, and how text becomes tokens."""

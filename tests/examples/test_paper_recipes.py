@@ -1,0 +1,153 @@
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from accelerate.commands.config.config_args import load_config_from_file
+from accelerate.commands.launch import _validate_launch_command, launch_command_parser
+from accelerate.utils.launch import prepare_multi_gpu_env
+from datasets import Dataset
+from kit import STORIES, tiny_model
+from torch.nn.functional import scaled_dot_product_attention
+from transformers import pipeline
+
+from hf_klflow import KLFlowConfig, KLFlowModel
+from hf_klflow.cli import main
+from hf_klflow.network import transformer as backbone
+
+ROOT = Path(__file__).parents[2]
+RECIPES, LAUNCHERS = ROOT / "examples/recipes/paper", ROOT / "examples/accelerate"
+WEB_PAGE = {
+    **dict.fromkeys(["url", "date", "file_path", "dump", "global_id", "lang", "domain"], "x"),
+    **{"language_score": 0.9, "token_count": 12},
+}
+# Each dataset's columns, as the Hub has them.
+ROWS = {
+    "roneneldan/TinyStories": lambda text: {"text": text},
+    "m-a-p/FineFineWeb": lambda text: {**WEB_PAGE, "text": text},
+    "MBZUAI/LaMini-instruction": lambda text: {"instruction": text, "response": text[:9], "instruction_source": "p3"},
+    "wmt/wmt14": lambda text: {"translation": {"de": text.upper(), "en": text[:9]}},
+    "jtatman/python-code-dataset-500k": lambda text: {
+        "output": f"```python\ndef f():\n    x = {len(text)}\n    return x\n```",
+        "instruction": text,
+        "system": "You write Python.",
+    },
+}
+SHRUNK = [
+    "--max-steps=2",
+    "--max-length=64",
+    "--per-device-train-batch-size=2",
+    "--gradient-accumulation-steps=2",
+    "--validation-size=2",
+]
+
+
+def settings(name):
+    return yaml.safe_load((RECIPES / f"{name}.yaml").read_text())
+
+
+def run_shrunk(name, tokenizer, *flags):
+    """Runs a recipe in the current folder, and returns a pipeline for its model."""
+    recipe = settings(name)
+    Dataset.from_list([ROWS[recipe["data"]](text) for text in STORIES]).to_parquet("rows.parquet")
+    if "model" not in recipe:
+        tokenizer.save_pretrained("tokenizer")
+        flags += ("--tokenizer=tokenizer", "--hidden-size=32", "--num-hidden-layers=1", "--num-attention-heads=2")
+    assert main(["train", str(RECIPES / f"{name}.yaml"), "--data=rows.parquet", "--data-config=", *SHRUNK, *flags]) == 0
+    return pipeline("kl-flow-generation", model=recipe["output_dir"], num_inference_steps=2, seed=0)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "no")  # so that what the bf16 runs set here is undone
+
+
+@pytest.mark.parametrize("name", ["tinystories-150m", "finefineweb-150m"])
+def test_pretraining_recipe_trains_the_model_as_published(name, tokenizer):
+    pipe = run_shrunk(name, tokenizer)
+    config, generation = pipe.model.config, pipe.model.generation_config
+    assert (config.denoiser, config.max_flow_time, config.beta, config.time_conditioning) == (
+        "direct",
+        1,
+        0.01,
+        "adaln",
+    )
+    assert (generation.sampler, generation.switch_time, generation.top_k) == ("hybrid", 0.28, 1)
+    assert pipe("Tom")[0]["generated_text"].startswith("Tom")
+
+
+def test_conditional_recipes_start_from_the_large_pretrained_model(tokenizer):
+    pretrained = run_shrunk("finefineweb-1.5b", tokenizer).model.lm_head.weight
+    for name in ("lamini", "wmt14-de-en", "python-infilling"):
+        pipe = run_shrunk(name, tokenizer)
+        assert 0 < (pipe.model.lm_head.weight - pretrained).abs().max() < 0.002  # two steps of AdamW at 0.00036
+        if name == "python-infilling":
+            assert len(pipe("def f():\n<mask>\n    return x", description="Add.")[0]["fills"]) == 1
+        else:  # the slot fits the short column, so the two were not swapped
+            assert 1 < pipe.model.config.canvas_layout["answer_tokens"] <= 11
+
+
+def test_one_flag_switches_a_recipe_to_the_default_method(tokenizer):
+    config = run_shrunk("tinystories-150m", tokenizer, "--preset=150m").model.config
+    assert (config.denoiser, config.self_conditioning) == ("posterior", True) and config.max_flow_time < 0.4
+
+
+def test_recipes_on_four_gpus_have_the_papers_lengths_and_token_counts():
+    found = {}
+    for path in RECIPES.glob("*.yaml"):
+        recipe = settings(path.stem)
+        sequences = 4 * recipe["per_device_train_batch_size"] * recipe["gradient_accumulation_steps"]
+        found[path.stem] = recipe["max_length"], round(recipe["max_steps"] * sequences * recipe["max_length"] / 1e9, 2)
+    assert found == {
+        **dict.fromkeys(["tinystories-150m", "lamini", "wmt14-de-en"], (512, 4)),
+        **dict.fromkeys(["finefineweb-150m", "finefineweb-1.5b"], (1024, 10)),
+        "python-infilling": (1024, 4),  # the paper gives no count for this one
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "machines"),
+    [("ddp-4gpu", "MULTI_GPU", 1), ("fsdp2-4gpu", "FSDP", 1), ("ddp-2nodes", "MULTI_GPU", 2)],
+)
+def test_accelerate_reads_each_launch_config(name, kind, machines):
+    path = str(LAUNCHERS / f"{name}.yaml")
+    config = load_config_from_file(path)
+    assert (config.distributed_type, config.num_machines, config.num_processes) == (kind, machines, 4 * machines)
+    command = ["--config_file", path, "--machine_rank=0", "--main_process_ip=127.0.0.1", "-m", "hf_klflow", "train"]
+    args = _validate_launch_command(launch_command_parser().parse_args(command))[0]
+    assert (args.module, args.mixed_precision, args.use_fsdp) == (True, "bf16", kind == "FSDP")
+    if machines > 1:
+        prepare_multi_gpu_env(args)
+        assert (args.nnodes, args.nproc_per_node) == ("2", "4")
+    if kind == "FSDP":
+        assert (args.fsdp_version, args.fsdp_transformer_layer_cls_to_wrap) == (2, backbone.KLFlowBlock.__name__)
+
+
+def saved_bytes(width, layers, batch, length):
+    """What autograd keeps for the backward pass of one training step under bf16 autocast, the weights aside."""
+    shape = {"hidden_size": width, "num_attention_heads": width // 64, "num_hidden_layers": layers}
+    model = tiny_model(**shape, denoiser="direct", max_position_embeddings=length).train()
+    tokens, storages = torch.randint(300, (batch, length)), {}
+
+    def keep(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor), torch.autocast("cpu", torch.bfloat16):
+        model(tokens, labels=tokens)
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def test_memory_budget_in_the_manual_rests_on_the_real_model(monkeypatch):
+    # As on a GPU, attention keeps no [length, length] scores.
+    monkeypatch.setattr(backbone, "attend", lambda q, k, v, mask: scaled_dot_product_attention(q, k, v, mask, scale=1))
+    manual, recipe = (ROOT / "docs/paper-recipes.md").read_text(), settings("finefineweb-1.5b")
+    shape = {name: recipe[name] for name in ("num_hidden_layers", "hidden_size", "num_attention_heads")}
+    with torch.device("meta"):
+        parameters = KLFlowModel(KLFlowConfig.from_preset("paper", **shape)).num_parameters()
+    assert f"{parameters:,} parameters" in manual
+    for width, length in [(128, 64), (256, 128)]:
+        # Differences leave out what does not grow with both the layers and the tokens, such as the weights.
+        one, two = (saved_bytes(width, n, 2, length) - saved_bytes(width, n, 1, length) for n in (1, 2))
+        assert f"{round((two - one) / length / width)} bytes for each token, layer and unit of width" in manual

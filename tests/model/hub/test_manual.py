@@ -1,0 +1,115 @@
+"""Runs the code of the manual, page by page and in order, among small files that have the names it uses.
+
+Python runs as written. `klflow` commands run with flags added that make them short. Commands that would take hours or
+need a server are only parsed, and other tests cover them. It lives here because some pages use the Hub.
+"""
+
+import io
+import json
+import re
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import datasets
+import pytest
+import transformers
+from kit import STORIES, busy_model
+
+from hf_klflow import KLFlowPipeline, cli
+from hf_klflow.text.canvas import Layout
+
+ROOT = Path(__file__).parents[3]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
+SHORT = {
+    "train": "--max-steps 2 --per-device-train-batch-size 2",
+    "generate": "--steps 2",
+    "eval likelihood": "--num-draws 1",
+    "eval generation": "--samples 2 --max-new-tokens 16",
+    "eval seq2seq": "--limit 2",
+    "eval infilling": "--samples 1",
+    "eval judge": "--samples 1 --max-reply-tokens 2",
+    "data": "",
+}
+ONLY_PARSED = re.compile(r"^demo|--endpoint|recipes/paper/")
+
+
+def write_rows(path, rows):
+    Path(path).parent.mkdir(exist_ok=True)
+    Path(path).write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+@pytest.fixture
+def workplace(hub, tokenizer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(ROOT / "examples")
+    texts = [{"text": text} for text in STORIES]
+    pairs = [{"prompt": f"{number} {text[:9]}", "completion": text[9:24]} for number, text in enumerate(STORIES)]
+    translations = [{"translation": {"de": row["prompt"], "en": row["completion"]}} for row in pairs]
+    Path("stories.txt").write_text("\n".join(STORIES))
+    Path("pairs.csv").write_text("prompt,completion\n" + "".join("{prompt},{completion}\n".format(**r) for r in pairs))
+    for folder, rows in (("stories", texts), ("STORIES", texts), ("MULTI30K", pairs)):
+        for split, part in (("train", rows[4:]), ("validation", rows[:2]), ("test", rows[2:4])):
+            write_rows(f"{folder}/{split}.jsonl", part)
+    write_rows("test.jsonl", pairs[:3])
+    write_rows("news.jsonl", translations)
+    write_rows("mbpp.jsonl", [{"task_id": 11, "text": "One.", "code": "x = 0\nx = 1", "test_list": ["assert x"]}])
+    stream = datasets.Dataset.from_list(translations).to_iterable_dataset()
+    monkeypatch.setattr(datasets, "load_dataset", lambda *args, **kwargs: {"train": stream})
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"def add(a, b):\n<mask>")))
+
+    model = busy_model(max_position_embeddings=64, generation_defaults={"num_inference_steps": 2})
+    Layout(64, 0, 0, gap_tokens=4).save_to(model.config)
+    pipe = KLFlowPipeline(model, tokenizer)
+    pipe.push_to_hub("owner/name")
+    for name in ("my-model", "my-coder", "my-translator"):
+        pipe.save_pretrained(name)
+    shape = {"vocab_size": 300, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
+    causal = transformers.LlamaForCausalLM(transformers.LlamaConfig(num_hidden_layers=1, **shape))
+    tokenizer.chat_template = "{{ messages[-1]['content'] }}"
+    for name in ("SCORER", "SMOLLM2", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct"):
+        for part in (causal, tokenizer):
+            part.save_pretrained(name)
+    transformers.BertModel(transformers.BertConfig(num_hidden_layers=17, **shape)).save_pretrained("roberta-large")
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
+    transformers.BertTokenizer(vocab={word: n for n, word in enumerate(words)}).save_pretrained("roberta-large")
+
+
+def run_command(line):
+    words = shlex.split(line.partition(" < ")[0], comments=True)
+    for word in words:
+        assert not re.match(r"(examples|benchmarks|tools)/", word) or (ROOT / word).exists(), line
+    if words[0] == "make":
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    elif words[0] == "pip":
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        assert set(re.findall(r"\w+", words[-1])) <= set(extras)
+    elif words[0] != "python":
+        words = words[words.index("hf_klflow" if words[0] == "accelerate" else "klflow") + 1 :]
+        if ONLY_PARSED.search(" ".join(words)):
+            cli._parse(words)
+        else:
+            assert cli.main([*words, *SHORT[" ".join(words[: 1 + (words[0] == "eval")])].split()]) == 0, line
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
+def test_code_of_the_page_runs(page, workplace):
+    blocks, names = re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE), {}
+    assert blocks
+    for language, code in blocks:
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            for line in code.replace("\\\n", " ").splitlines():
+                run_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_of_the_page_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
