@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypedDict
 
 from transformers import Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
@@ -19,9 +19,19 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec, check_tokenizer
 
+Record = dict[str, object]
 _PREPROCESS = ("gap_marker", "description", "truncation")
 _POSTPROCESS = ("return_full_text", "return_tensors")
 _CALL = ("generation_config", "seed", "streamer", "progress_bar", "split_between_processes")
+
+
+class Item(TypedDict, total=False):
+    """One input on its way through the pipeline."""
+
+    given: Any  # a string or a `Chat`, which transformers does not type
+    texts: list[str]  # around the gaps, or before a continuation
+    request: Request
+    outputs: list[Output]
 
 
 class KLFlowPipeline(Pipeline):
@@ -68,7 +78,7 @@ class KLFlowPipeline(Pipeline):
         resolve_settings(self.model, kwargs.get("generation_config"), overrides)  # so that a mistake shows at once
         return preprocess, kwargs, postprocess
 
-    def __call__(self, text_inputs: Any = "", **kwargs: Any) -> Any:
+    def __call__(self, text_inputs: object = "", **kwargs: object) -> Any:  # its form follows the input's
         if isinstance(text_inputs, tuple):
             text_inputs = list(text_inputs)
         elif isinstance(text_inputs, Iterable) and not isinstance(text_inputs, str | bytes | list | dict | Chat):
@@ -78,7 +88,7 @@ class KLFlowPipeline(Pipeline):
 
     def preprocess(
         self, given: object, gap_marker: str | None = "<mask>", description: str = "", truncation: bool = False
-    ) -> dict[str, Any]:
+    ) -> Item:
         layout = Layout.of(self.model.config)
         if isinstance(given, list):
             given = Chat(given)
@@ -99,7 +109,7 @@ class KLFlowPipeline(Pipeline):
         messages = given.messages if isinstance(given, Chat) else [{"role": "user", "content": given}]
         if not all(isinstance(message.get("content"), str) for message in messages):
             raise ValueError("The content of each chat message must be a string.")
-        item: dict[str, Any] = {"given": given}
+        item: Item = {"given": given}
         begun: list[int] = []
         if len(messages) > 1 and messages[-1]["role"] == "assistant":  # go on with that message
             messages, begun = messages[:-1], self._codec.encode_inner([messages[-1]["content"]])[0]
@@ -116,25 +126,23 @@ class KLFlowPipeline(Pipeline):
 
     def _forward(
         self,
-        batch: list[dict[str, Any]],
+        batch: list[Item],
         seed: int,
         generation_config: KLFlowGenerationConfig | None = None,
         streamer: BaseStreamer | None = None,
         progress_bar: bool = False,
         **overrides: object,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Item]:
         settings = resolve_settings(self.model, generation_config, overrides)
         if settings.eos_token_id is None:
             settings.eos_token_id = self.tokenizer.eos_token_id
         outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, streamer, progress_bar))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 
-    def postprocess(
-        self, item: dict[str, Any], return_full_text: bool = True, return_tensors: bool = False
-    ) -> list[dict[str, Any]]:
+    def postprocess(self, item: Item, return_full_text: bool = True, return_tensors: bool = False) -> list[Record]:
         return [self._record(item, output, return_full_text, return_tensors) for output in item["outputs"]]
 
-    def _record(self, item: dict[str, Any], output: Output, full: bool, as_tokens: bool) -> dict[str, Any]:
+    def _record(self, item: Item, output: Output, full: bool, as_tokens: bool) -> Record:
         if as_tokens:
             return {"generated_token_ids": output.joined(output.parts)}
         if output.has_gaps:  # the context is never decoded, so it comes back byte for byte
@@ -167,12 +175,12 @@ class KLFlowPipeline(Pipeline):
         preprocess_params: dict[str, Any],
         forward_params: dict[str, Any],
         postprocess_params: dict[str, Any],
-    ) -> Iterator[list[dict[str, Any]]]:
+    ) -> Iterator[list[Record]]:
         """Batches by itself, because a request carries its index in the call, on which its noise depends."""
         check_integer("batch_size", batch_size, 1)
         options = {**forward_params, "seed": resolve_seed(forward_params.get("seed"))}
 
-        def results(numbered: Iterable[tuple[int, object]]) -> Iterator[list[dict[str, Any]]]:
+        def results(numbered: Iterable[tuple[int, object]]) -> Iterator[list[Record]]:
             numbered = iter(numbered)
             while chunk := list(itertools.islice(numbered, batch_size)):
                 batch = [self.preprocess(given, **preprocess_params) for _, given in chunk]
@@ -186,5 +194,5 @@ class KLFlowPipeline(Pipeline):
             return iter(map_across_processes(results, list(enumerate(inputs))))
         return results(enumerate(inputs))
 
-    def run_single(self, inputs: object, *params: dict[str, Any]) -> list[dict[str, Any]]:
+    def run_single(self, inputs: object, *params: dict[str, Any]) -> list[Record]:
         return next(self.get_iterator([inputs], 0, 1, *params))

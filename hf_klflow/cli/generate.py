@@ -5,7 +5,6 @@ import json
 import os
 import sys
 from collections.abc import Collection
-from typing import Any
 
 import torch
 from accelerate import PartialState
@@ -21,7 +20,7 @@ from hf_klflow.pipeline import KLFlowPipeline
 
 # Below this width the vocabulary-sized float32 work dominates, and bf16 saves little.
 BF16_WIDTH = 512
-SETTINGS: dict[str, tuple[Any, str]] = {
+SETTINGS: dict[str, tuple[type, str]] = {
     "sampler": (str, ", ".join(SAMPLERS)),
     "num_inference_steps": (int, "network calls for each block of text"),
     "switch_time": (float, "when hybrid goes from basic steps to sampling steps"),
@@ -58,7 +57,7 @@ def add_settings(
             group.add_argument(*flags, type=kind, nargs="+" if name in swept else None, help=text, metavar="X")
 
 
-def given_settings(args: argparse.Namespace, **fixed: Any) -> dict[str, Any]:
+def given_settings(args: argparse.Namespace, **fixed: object) -> dict[str, object]:
     settings = {name: getattr(args, name) for name in SETTINGS if getattr(args, name, None) is not None} | fixed
     KLFlowGenerationConfig(**settings)  # refuse a bad value before any model loads
     return settings
@@ -103,7 +102,7 @@ def run(args: argparse.Namespace) -> None:
     settings = given_settings(args)
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
     pipe = load_pipeline(args)
-    sequences = settings.get("num_return_sequences", pipe.model.generation_config.num_return_sequences)
+    sequences = args.num_return_sequences or pipe.model.generation_config.num_return_sequences
     terminal = sys.stdout.isatty() and not args.json
     live = terminal and len(prompts) * sequences * process_count() == 1
     answers = (pipe.model.config.canvas_layout or {}).get("answer_tokens")

@@ -2,14 +2,14 @@
 
 import glob
 import os
-from typing import Any
 
 import torch
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, PreTrainedTokenizerBase
 from transformers.utils import cached_file, logging
 
 from hf_klflow import BUNDLED_MODEL
 from hf_klflow.common.extras import require
+from hf_klflow.common.upstream import optional_file
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 
@@ -27,7 +27,7 @@ def locate(name: str, what: str = "model") -> str:
     return name
 
 
-def load_tokenizer(name: str) -> Any:
+def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
     path = locate(name, "tokenizer")
     if os.path.isdir(path) and not any(glob.glob(pattern, root_dir=path) for pattern in ("tokenizer*", "vocab*")):
         raise FileNotFoundError(f"{name} holds no tokenizer. Save one there, or name one with --tokenizer.")
@@ -37,11 +37,11 @@ def load_tokenizer(name: str) -> Any:
         raise OSError(f"No tokenizer could be loaded from {name}: {str(error).strip().splitlines()[0]}") from error
 
 
-def load_model(name: str, **options: Any) -> Any:
+def load_model(name: str, **options: object) -> KLFlowModel:
     path = locate(name)
     logging.disable_progress_bar()
     try:
-        adapter = cached_file(path, "adapter_config.json", _raise_exceptions_for_missing_entries=False)
+        adapter = optional_file(path, "adapter_config.json")
         config = adapter or cached_file(path, "config.json")
     except OSError as error:
         if os.path.isdir(path):

@@ -4,12 +4,11 @@ import argparse
 import difflib
 import json
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 
-def _read(path: str) -> dict[str, Any]:
+def _read(path: str) -> dict[str, object]:
     try:
         recipe = yaml.safe_load(Path(path).read_bytes())
     except FileNotFoundError:
@@ -21,16 +20,16 @@ def _read(path: str) -> dict[str, Any]:
     return {str(key).replace("-", "_"): value for key, value in recipe.items()}
 
 
-def recipe_values(path: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
+def recipe_values(path: str, parser: argparse.ArgumentParser) -> dict[str, object]:
     """A recipe's settings, converted and checked as the same flags would be."""
     actions = {action.dest: action for action in reversed(parser._actions) if action.option_strings}
-    values: dict[str, Any] = {}
+    values: dict[str, object] = {}
     for name, value in _read(path).items():
         if name not in actions:
             close = difflib.get_close_matches(name, actions, n=1)
             raise ValueError(f"{path}: unknown setting {name!r}." + (f" Did you mean {close[0]}?" if close else ""))
         action = actions[name]
-        convert: Any = action.type or str
+        convert = action.type if callable(action.type) else str
         try:
             if value is None or (isinstance(value, bool) and action.nargs in (0, "?")):
                 values[name] = value

@@ -9,9 +9,9 @@ import shutil
 import sys
 import time
 import unicodedata
-from typing import Any
 
 from torch import Tensor
+from transformers import PreTrainedTokenizerBase
 
 FRAME_SECONDS = 0.03  # a small model would otherwise finish before the eye has seen anything
 
@@ -39,7 +39,7 @@ def wrap(text: str, columns: int) -> list[str]:
 class DraftView:
     """A streamer that redraws the whole text at each step, and leaves the screen as it found it."""
 
-    def __init__(self, tokenizer: Any) -> None:
+    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
         self.tokenizer = tokenizer
         self.settled: list[int] = []
         self.height = 0

@@ -6,11 +6,11 @@ import dataclasses
 import json
 import os
 import sys
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import datasets
 import torch
-from transformers import HfArgumentParser, set_seed
+from transformers import HfArgumentParser, PreTrainedTokenizerBase, set_seed
 from transformers.hf_argparser import string_to_bool
 from transformers.utils import logging
 
@@ -25,9 +25,10 @@ from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
+from hf_klflow.training.examples import Data
 from hf_klflow.training.tokenizer import train_tokenizer
 
-ARCHITECTURE: dict[str, Any] = {
+ARCHITECTURE: dict[str, Callable[[str], object]] = {
     "vocab_size": int,
     "hidden_size": int,
     "num_hidden_layers": int,
@@ -38,7 +39,7 @@ ARCHITECTURE: dict[str, Any] = {
     "time_conditioning": str,
 }
 # These can also change when a trained model is fine-tuned.
-ADJUSTABLE: dict[str, Any] = {
+ADJUSTABLE: dict[str, Callable[[str], object]] = {
     "max_position_embeddings": int,
     "max_flow_time": float,
     "time_schedule": str,
@@ -93,23 +94,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(parser=parser)
 
 
-def _given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, object]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
 def _training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTrainingArguments:
     device = torch.device("cpu") if args.use_cpu else default_device()
-    defaults: dict[str, Any] = {
+    defaults: dict[str, object] = {
         **DEFAULTS,
         "bf16": not args.fp16 and bf16_is_faster(device),
         "disable_tqdm": not sys.stderr.isatty(),
     }
     if validating:
         defaults.update(eval_strategy="steps", eval_steps=args.save_steps or DEFAULTS["save_steps"])
-    return KLFlowTrainingArguments(**{**defaults, **_given(args, _FIELDS)})
+    return HfArgumentParser(KLFlowTrainingArguments).parse_dict({**defaults, **_given(args, _FIELDS)})[0]
 
 
-def _model_and_tokenizer(args: argparse.Namespace, checkpoint: str | None, rows: Any) -> tuple[Any, Any]:
+def _model_and_tokenizer(
+    args: argparse.Namespace, checkpoint: str | None, rows: Data
+) -> tuple[KLFlowModel, PreTrainedTokenizerBase]:
     shape, adjustments = _given(args, ARCHITECTURE), _given(args, ADJUSTABLE)
     if checkpoint and not args.lora_rank:
         if os.path.exists(os.path.join(checkpoint, "adapter_config.json")):
@@ -152,14 +155,16 @@ def _check(args: argparse.Namespace) -> None:
     _training_arguments(args, validating=True)
 
 
-def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None) -> dict[str, Any]:
+def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None) -> dict[str, object]:
     folder = trainer.args.output_dir
     try:
         metrics = trainer.train(checkpoint).metrics
     except KeyboardInterrupt:
         last = last_whole_checkpoint(folder)
         raise KeyboardInterrupt(f"--resume goes on from {last}." if last else "No checkpoint was saved yet.") from None
-    trainer.save_model(_internal_call=True)  # before anything else can fail; the push comes with the card below
+    push, trainer.args.push_to_hub = trainer.args.push_to_hub, False  # the push comes with the card below
+    trainer.save_model()  # before anything else can fail
+    trainer.args.push_to_hub = push
     if trainer.eval_dataset is not None:
         done = [
             log for log in trainer.state.log_history if "eval_loss" in log and log["step"] == trainer.state.global_step

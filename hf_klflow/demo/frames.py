@@ -4,10 +4,11 @@ import math
 import queue
 import threading
 from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
 
@@ -44,7 +45,7 @@ class _Streamer:
 
     def __init__(self, codec: TextCodec, show_prompt: bool) -> None:
         self.codec, self.show_prompt = codec, show_prompt
-        self.items: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.items: queue.SimpleQueue[Frame | Exception] = queue.SimpleQueue()
         self.abandoned, self.step = False, 0
         self.finished: list[Span] = []
         self.draft: list[Span] = []
@@ -66,7 +67,7 @@ class _Streamer:
         pass
 
 
-def frames(pipe: Any, text: str, **settings: Any) -> Generator[Frame, None, None]:
+def frames(pipe: KLFlowPipeline, text: str, **settings: object) -> Generator[Frame, None, None]:
     """A frame for each step, and then one with the result. Closing the iterator stops the model."""
     continues = not Layout.of(pipe.model.config).answer_tokens
     streamer = _Streamer(TextCodec(pipe.tokenizer), continues)

@@ -5,12 +5,17 @@ import html
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
 from hf_klflow.demo.frames import Frame, Span, colour, frames
 from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import Layout
+
+if TYPE_CHECKING:
+    from gradio import Blocks, Slider
 
 FRAME_SECONDS = 0.06  # Gradio drops updates that come faster than about this
 MAX_STEPS = 128
@@ -50,7 +55,7 @@ def _show(frame: Frame, stopped: bool) -> str:
     return _canvas(status, "".join(map(_span, frame.spans)))
 
 
-def build_page(pipe: Any, name: str, examples: bool) -> Any:
+def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
     gr = require("gradio", "demo")
     saved, layout = pipe.model.generation_config, Layout.of(pipe.model.config)
 
@@ -74,7 +79,7 @@ def build_page(pipe: Any, name: str, examples: bool) -> Any:
         except ValueError as error:
             yield _canvas("Not written", f'<span class="error">{html.escape(str(error))}</span>'), ""
 
-    def slider(label: str, value: int, most: int) -> Any:
+    def slider(label: str, value: int, most: int) -> "Slider":
         return gr.Slider(1, max(2, value, most), value, step=1, precision=0, label=label)
 
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
@@ -105,11 +110,13 @@ def build_page(pipe: Any, name: str, examples: bool) -> Any:
     return page
 
 
-def serve(page: Any, host: str, port: int) -> str:
+def serve(page: "Blocks", host: str, port: int) -> str:
     """Starts the server in a thread, and returns its address. The fonts are the system's, so none is fetched."""
     theme = require("gradio", "demo").themes.Default(font=["system-ui", "sans-serif"], font_mono=["monospace"])
-    options = {"share": False, "ssr_mode": False, "mcp_server": False, "enable_monitoring": False, "footer_links": []}
-    _, address, _ = page.launch(
-        server_name=host, server_port=port, theme=theme, css=CSS, quiet=True, prevent_thread_lock=True, **options
+    closed = partial(
+        page.launch, share=False, ssr_mode=False, mcp_server=False, enable_monitoring=False, footer_links=[]
+    )
+    _, address, _ = closed(
+        server_name=host, server_port=port, theme=theme, css=CSS, quiet=True, prevent_thread_lock=True
     )
     return str(address)

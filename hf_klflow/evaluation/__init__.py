@@ -3,16 +3,19 @@
 All but the likelihood score plain texts, so any other model can be measured by the same code.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hf_klflow.common.checks import check_choice
 from hf_klflow.evaluation.common import require
 from hf_klflow.evaluation.frontier import draw_frontiers, perplexity_at_entropy
 
+if TYPE_CHECKING:
+    from evaluate import Metric
+
 __all__ = ["draw_frontiers", "load", "perplexity_at_entropy"]
 
 
-def load(name: str, **options: Any) -> Any:
+def load(name: str, **options: object) -> "Metric":
     """The `evaluate.Metric` called "likelihood", "generation", "seq2seq", "infilling" or "judge".
 
     `options` are those of `evaluate.Metric`, such as `num_process`. docs/evaluation.md lists each metric's arguments.

@@ -12,11 +12,10 @@ import urllib.error
 import urllib.parse
 import urllib.request
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
-from hf_klflow.evaluation.common import causal_lm
+from hf_klflow.evaluation.common import Device, Scorer, causal_lm
 from hf_klflow.text.codec import TextCodec
 
 KEY_VARIABLE = "KLFLOW_JUDGE_API_KEY"
@@ -26,7 +25,7 @@ TIMEOUT_SECONDS = 300
 Chat = Callable[[str], str]
 
 
-def local_chat(source: Any, max_new_tokens: int, device: Any = None) -> Chat:
+def local_chat(source: Scorer, max_new_tokens: int, device: Device = None) -> Chat:
     model, tokenizer = causal_lm(source, device)
     if not tokenizer.chat_template:
         raise ValueError(f"The judge {model.name_or_path} has no chat template. Name a chat or instruct model.")
@@ -51,7 +50,7 @@ def local_chat(source: Any, max_new_tokens: int, device: Any = None) -> Chat:
 class _NoRedirect(urllib.request.HTTPRedirectHandler):
     """A redirect would carry the key to an address that the user did not name."""
 
-    def redirect_request(self, *args: Any, **kwargs: Any) -> None:
+    def redirect_request(self, *args: object, **kwargs: object) -> None:
         return None
 
 

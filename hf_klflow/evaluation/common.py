@@ -4,20 +4,28 @@ import math
 import os
 import statistics
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
+import torch
 from tqdm.auto import tqdm
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from hf_klflow.common import extras
 from hf_klflow.common.hardware import default_device
 
+Item = TypeVar("Item")
+Loaded = TypeVar("Loaded", bound=PreTrainedModel | PreTrainedTokenizerBase)
+Device = torch.device | str | None
+Scorer = str | os.PathLike[str] | tuple[PreTrainedModel, PreTrainedTokenizerBase]
+Figures = dict[str, Any]  # as `evaluate` returns them: numbers, counts and a few names
 
-def require(name: str) -> Any:
+
+def require(name: str) -> ModuleType:
     return extras.require(name, "eval")
 
 
-def progress(items: Iterable[Any], description: str, total: int | None = None) -> Iterable[Any]:
+def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
     """A bar on standard error, if that is a terminal."""
     return tqdm(items, desc=description, total=total, leave=False, disable=None)
 
@@ -29,7 +37,7 @@ def check_texts(name: str, texts: Sequence[str]) -> None:
         raise ValueError(f"{name} is empty: there is nothing to score.")
 
 
-def as_groups(predictions: Sequence[Any], references: Sequence[Any]) -> list[list[Any]]:
+def as_groups(predictions: Sequence[str | Sequence[Item]], references: Sequence[str]) -> list[list[str | Item]]:
     """The same number of samples for each reference. A string is a group of one."""
     if isinstance(predictions, str) or isinstance(references, str):
         raise TypeError("predictions and references must be lists.")
@@ -38,7 +46,7 @@ def as_groups(predictions: Sequence[Any], references: Sequence[Any]) -> list[lis
             f"There are {len(predictions)} predictions and {len(references)} references. Give one or more of each, "
             "in pairs."
         )
-    groups = [[group] if isinstance(group, str) else list(group) for group in predictions]
+    groups: list[list[str | Item]] = [[group] if isinstance(group, str) else list(group) for group in predictions]
     sizes = sorted({len(group) for group in groups})
     if len(sizes) > 1 or not sizes[0]:
         raise ValueError(f"Each reference needs the same number of samples, at least one, but they have {sizes}.")
@@ -71,7 +79,7 @@ def perplexity(nats: Sequence[float], tokens: Sequence[int]) -> dict[str, float 
     return {"perplexity": math.exp(rate), "perplexity_se": None if error is None else math.exp(rate) * error}
 
 
-def pretrained(loader: Any, name: Any, what: str, **options: Any) -> Any:
+def pretrained(loader: type[Loaded], name: str | os.PathLike[str], what: str, **options: object) -> Loaded:
     """`loader.from_pretrained`, with any failure as one line. Code in the repository is never run."""
     try:
         return loader.from_pretrained(os.fspath(name), trust_remote_code=False, **options)
@@ -80,7 +88,7 @@ def pretrained(loader: Any, name: Any, what: str, **options: Any) -> Any:
         raise OSError(f"No {what} could be loaded from {name}: {reason}") from error
 
 
-def causal_lm(source: Any, device: Any = None) -> tuple[Any, Any]:
+def causal_lm(source: Scorer, device: Device = None) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
     """A model and its tokenizer, from a folder or Hub name. A pair that is loaded already stays where it is."""
     if isinstance(source, tuple):
         return source

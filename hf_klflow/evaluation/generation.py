@@ -7,13 +7,22 @@ there is no padding to leave out and real text is treated exactly as samples are
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.evaluation.common import causal_lm, check_texts, mean, perplexity, pretrained, progress
+from hf_klflow.evaluation.common import (
+    Device,
+    Figures,
+    Scorer,
+    causal_lm,
+    check_texts,
+    mean,
+    perplexity,
+    pretrained,
+    progress,
+)
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.text.codec import TextCodec
 
@@ -29,7 +38,7 @@ def repeated_trigrams(tokens: Sequence[int]) -> float:
     return 1 - len(set(zip(tokens, tokens[1:], tokens[2:], strict=False))) / (len(tokens) - 2)
 
 
-def cut_texts(texts: Sequence[str], tokenizer: Any, max_tokens: int) -> list[str]:
+def cut_texts(texts: Sequence[str], tokenizer: PreTrainedTokenizerBase, max_tokens: int) -> list[str]:
     """The first `max_tokens` tokens of each text, less any character that the cut split."""
     check_integer("max_tokens", max_tokens, 1)
     codec = TextCodec(tokenizer)
@@ -50,7 +59,9 @@ def _windows(tokens: list[int], length: int) -> Iterator[dict[str, list[int]]]:
 
 
 @torch.no_grad()
-def generative_perplexity(texts: Sequence[str], model: Any, tokenizer: Any, batch_size: int = 8) -> dict[str, Any]:
+def generative_perplexity(
+    texts: Sequence[str], model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int = 8
+) -> Figures:
     """exp(nats per scorer token) over all texts, each behind a start token. No end token: samples may be cut short."""
     check_integer("batch_size", batch_size, 1)
     start = [token for token in (tokenizer.bos_token_id, tokenizer.eos_token_id) if token is not None][:1]
@@ -74,13 +85,13 @@ def generative_perplexity(texts: Sequence[str], model: Any, tokenizer: Any, batc
 
 def score_generation(
     texts: Sequence[str],
-    scorer: Any,
-    tokenizer: Any,
+    scorer: Scorer,
+    tokenizer: PreTrainedTokenizerBase,
     *,
     max_tokens: int | None = None,
     batch_size: int = 8,
-    device: Any = None,
-) -> dict[str, Any]:
+    device: Device = None,
+) -> Figures:
     """Perplexity under `scorer`; entropy, repetition and length under `tokenizer`.
 
     `max_tokens` first cuts each text, which makes the row for real text. An empty or blank sample has no perplexity,

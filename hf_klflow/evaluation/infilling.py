@@ -4,11 +4,10 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from hf_klflow.common.checks import check_integer, check_number
 from hf_klflow.common.processes import Share, map_here
-from hf_klflow.evaluation.common import as_groups, check_texts, mean, progress
+from hf_klflow.evaluation.common import Figures, as_groups, check_texts, mean, progress
 from hf_klflow.evaluation.execution import compiles, run_tests
 
 
@@ -35,7 +34,7 @@ def score_programs(
     memory_mb: int = 1024,
     workers: int = 1,
     share: Share = map_here,
-) -> dict[str, Any]:
+) -> Figures:
     """Scores one program, or a list of samples, for each problem's test code. `None` is a sample that fails.
 
     `k` is by default 1, and 10 if there are that many samples. Equal programs with equal tests run once.
@@ -62,11 +61,11 @@ def score_programs(
         return progress(pool.map(lambda job: run_tests(job[0], job[1], timeout, memory_mb), jobs), "Running", len(jobs))
 
     try:
-        outcomes = dict(zip(valid, share(work, valid), strict=True))
+        outcomes: dict[tuple[str | None, str], str] = dict(zip(valid, share(work, valid), strict=True))
     finally:
         pool.shutdown(cancel_futures=True)
 
-    result: dict[str, Any] = {}
+    result: Figures = {}
     for name, counts in (
         ("pass", [sum(outcomes.get(job) == "passed" for job in jobs) for jobs in problems]),
         ("compiles", [sum(job in outcomes for job in jobs) for jobs in problems]),

@@ -6,12 +6,11 @@ others are counted, never guessed.
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.chat import Chat, endpoint_chat, local_chat
-from hf_klflow.evaluation.common import check_texts, mean, progress
+from hf_klflow.evaluation.common import Device, Figures, Scorer, check_texts, mean, progress
 
 ASPECTS = ("grammar", "creativity", "consistency", "plot")
 QUESTION = """\
@@ -42,21 +41,21 @@ def parse_grades(reply: str) -> dict[str, float] | None:
     return grades
 
 
-def make_judge(judge: Any, endpoint: str | None = None, max_reply_tokens: int = 128, device: Any = None) -> Chat:
+def make_judge(judge: Scorer, endpoint: str | None = None, max_reply_tokens: int = 128, device: Device = None) -> Chat:
     check_integer("max_reply_tokens", max_reply_tokens, 1)
     if endpoint is None:
         return local_chat(judge, max_reply_tokens, device)
-    return endpoint_chat(endpoint, judge, max_reply_tokens)
+    return endpoint_chat(endpoint, str(judge), max_reply_tokens)
 
 
-def grade_texts(texts: Sequence[str], ask: Chat, share: Share = map_here) -> dict[str, Any]:
+def grade_texts(texts: Sequence[str], ask: Chat, share: Share = map_here) -> Figures:
     """The mean of each grade. An empty text gets the lowest grades, and the judge is not asked."""
     check_texts("predictions", texts)
     questions = [QUESTION.format(text=text) for text in texts if text.strip()]
     replies = share(lambda part: map(ask, progress(part, "Judging")), questions)
     parsed, empty = [parse_grades(reply) for reply in replies], len(texts) - len(replies)
     unparsed = [reply for reply, grades in zip(replies, parsed, strict=True) if grades is None]
-    result: dict[str, Any] = {}
+    result: Figures = {}
     for aspect in ASPECTS:
         result |= mean(aspect, [grades[aspect] for grades in parsed if grades] + [1.0] * empty)
     counts = {"samples": len(texts), "empty": empty, "unparsed": len(unparsed)}

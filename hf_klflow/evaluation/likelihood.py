@@ -7,13 +7,13 @@ unscored they would give its length away, and the result would be no bound.
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import Share, map_here
-from hf_klflow.evaluation.common import check_texts, perplexity, progress, ratio
-from hf_klflow.evaluation.sampling import prompt_tokens
+from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progress, ratio
+from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import Canvas, Layout, collate
 from hf_klflow.text.codec import TextCodec
 
@@ -33,14 +33,14 @@ def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Can
 
 def score_likelihood(
     texts: Sequence[str],
-    pipe: Any,
+    pipe: KLFlowPipeline,
     *,
-    prompts: Sequence[Any] | None = None,
+    prompts: Sequence[Prompt] | None = None,
     num_draws: int = 16,
     seed: int = 0,
     batch_size: int = 8,
     share: Share = map_here,
-) -> dict[str, Any]:
+) -> Figures:
     """Upper bounds on nats per token, perplexity and bits per byte. With `prompts`, `texts` are their answers."""
     check_texts("predictions", texts)
     check_integer("batch_size", batch_size, 1)

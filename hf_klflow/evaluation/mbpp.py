@@ -14,6 +14,7 @@ from hf_klflow.common.checks import check_number
 from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.generating import resolve_settings
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lines import hide_lines, split_lines
@@ -54,7 +55,7 @@ def make_problem(row: Mapping[str, Any], share: float, seed: int) -> Problem:
 
 
 def fill_problems(
-    pipe: Any, problems: Sequence[Problem], seed: int, *, batch_size: int = 8, **settings: Any
+    pipe: KLFlowPipeline, problems: Sequence[Problem], seed: int, *, batch_size: int = 8, **settings: Any
 ) -> tuple[list[Sequence[str | None]], dict[str, int]]:
     """The model's programs for each problem, all `None` where the problem does not fit the canvas.
 

@@ -1,6 +1,7 @@
 """The scoring functions as `evaluate` metrics. They are classes in the package, so loading one fetches nothing."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import datasets
@@ -8,7 +9,7 @@ import evaluate
 from transformers import AutoTokenizer
 
 from hf_klflow.common.hardware import default_device
-from hf_klflow.evaluation.common import pretrained
+from hf_klflow.evaluation.common import Device, Figures, pretrained
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.judge import grade_texts, make_judge
@@ -32,14 +33,14 @@ class _Metric(evaluate.Metric):
             description=self.__doc__, citation="", inputs_description=usage, features=self._features()
         )
 
-    def _wrap(self, prediction: Any) -> Any:
+    def _wrap(self, prediction: object) -> object:
         return prediction
 
-    def add(self, *, prediction: Any = None, **inputs: Any) -> None:
+    def add(self, *, prediction: object = None, **inputs: object) -> None:
         """Adds one example."""
         super().add(prediction=self._wrap(prediction), **inputs)
 
-    def add_batch(self, *, predictions: Any = None, **inputs: Any) -> None:
+    def add_batch(self, *, predictions: Iterable[object] = (), **inputs: object) -> None:
         """Adds a list of examples."""
         if isinstance(predictions, str):  # it would be read as a list of letters
             raise TypeError("predictions must be a list.")
@@ -52,14 +53,14 @@ class _SampledMetric(_Metric):
     def _features(self) -> datasets.Features:
         return datasets.Features(predictions=datasets.List(_TEXT), references=_TEXT)
 
-    def _wrap(self, prediction: Any) -> Any:
+    def _wrap(self, prediction: object) -> object:
         return [prediction] if isinstance(prediction, str) else prediction
 
 
 class Likelihood(_Metric):
     """A KL-Flow model's bound on the nats per token, perplexity and bits per byte of texts."""
 
-    def _compute(self, predictions: list[str], model: Any, device: Any = None, **options: Any) -> dict[str, Any]:
+    def _compute(self, predictions: list[str], model: object, device: Device = None, **options: Any) -> Figures:
         if isinstance(model, str | os.PathLike):
             parts = pretrained(KLFlowModel, model, "KL-Flow model"), pretrained(AutoTokenizer, model, "tokenizer")
             model = KLFlowPipeline(*parts, device=device or default_device())
@@ -71,28 +72,28 @@ class Likelihood(_Metric):
 class Generation(_Metric):
     """Generative perplexity under a causal language model, with entropy and repetition."""
 
-    def _compute(self, predictions: list[str], **options: Any) -> dict[str, Any]:
+    def _compute(self, predictions: list[str], **options: Any) -> Figures:
         return score_generation(predictions, **options)
 
 
 class Seq2seq(_SampledMetric):
     """BLEU, ROUGE-L and BERTScore, as the best and the mean of several samples, and corpus BLEU."""
 
-    def _compute(self, predictions: list[list[str]], references: list[str], **options: Any) -> dict[str, Any]:
+    def _compute(self, predictions: list[list[str]], references: list[str], **options: Any) -> Figures:
         return score_seq2seq(predictions, references, **options)
 
 
 class Infilling(_SampledMetric):
     """Pass@k and Compiles@k of programs against test code. It runs the programs, with no sandbox."""
 
-    def _compute(self, predictions: list[list[str]], references: list[str], **options: Any) -> dict[str, Any]:
+    def _compute(self, predictions: list[list[str]], references: list[str], **options: Any) -> Figures:
         return score_programs(predictions, references, **options)
 
 
 class Judge(_Metric):
     """Model-labelled grades for the grammar, creativity, consistency and plot of stories."""
 
-    def _compute(self, predictions: list[str], **options: Any) -> dict[str, Any]:
+    def _compute(self, predictions: list[str], **options: Any) -> Figures:
         return grade_texts(predictions, make_judge(**options))
 
 

@@ -10,24 +10,27 @@ from typing import Any, NamedTuple
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import map_across_processes
 from hf_klflow.evaluation.common import progress
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import Layout
+
+Prompt = str | list[dict[str, str]]
 
 
 class Input(NamedTuple):
     """A prompt or a chat. With `gap_marker`, a text with gaps."""
 
-    text: str | list[dict[str, str]]
+    text: Prompt
     description: str = ""
     gap_marker: str | None = None
 
 
-def prompt_tokens(pipe: Any, prompt: Any) -> tuple[list[int], bool]:
+def prompt_tokens(pipe: KLFlowPipeline, prompt: Prompt) -> tuple[list[int], bool]:
     """The tokens that the model is given for a prompt, and whether its beginning was cut to fit."""
     whole, kept = (pipe.preprocess(prompt, None, truncation=cut)["request"].pieces[0] for cut in (False, True))
     return kept, kept != whole
 
 
-def sample_length(pipe: Any, max_new_tokens: int | None = None) -> int:
+def sample_length(pipe: KLFlowPipeline, max_new_tokens: int | None = None) -> int:
     """The most tokens in a sample written from nothing: by default the model's own setting, or one canvas."""
     layout = Layout.of(pipe.model.config)
     if layout.answer_tokens:
@@ -35,7 +38,9 @@ def sample_length(pipe: Any, max_new_tokens: int | None = None) -> int:
     return max_new_tokens or pipe.model.generation_config.max_new_tokens or layout.length - len(layout.started([]))
 
 
-def generate(pipe: Any, inputs: Sequence[Input], seed: int, *, batch_size: int = 8, **settings: Any) -> list[list[str]]:
+def generate(
+    pipe: KLFlowPipeline, inputs: Sequence[Input], seed: int, *, batch_size: int = 8, **settings: Any
+) -> list[list[str]]:
     """`num_return_sequences` texts for each input: what was written or, with gaps, the whole text.
 
     A prompt that is too long keeps its end. Several processes share the inputs, and must all make the same call.
@@ -49,6 +54,6 @@ def generate(pipe: Any, inputs: Sequence[Input], seed: int, *, batch_size: int =
                 batch.append(pipe.preprocess(given.text, given.gap_marker, given.description, truncation=True))
                 batch[-1]["request"].index = index
             for item in pipe.forward(batch, seed=seed, **settings):
-                yield [record["generated_text"] for record in pipe.postprocess(item, return_full_text=False)]
+                yield [str(record["generated_text"]) for record in pipe.postprocess(item, return_full_text=False)]
 
     return map_across_processes(work, list(enumerate(inputs)))

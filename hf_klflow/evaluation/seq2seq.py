@@ -8,13 +8,12 @@ import re
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from transformers import AutoConfig, AutoTokenizer
 
 from hf_klflow.common.checks import check_choice, check_integer
 from hf_klflow.common.hardware import default_device
-from hf_klflow.evaluation.common import as_groups, check_texts, mean, pretrained, require
+from hf_klflow.evaluation.common import Device, Figures, as_groups, check_texts, mean, pretrained, require
 
 BLEU_TOKENIZERS = ("13a", "intl", "zh", "char", "none")  # sacrebleu's others download models or need dictionaries
 
@@ -35,7 +34,7 @@ def bertscore_layer(name: str, layer: int | None = None) -> int:
     return layer
 
 
-def _bertscore(pairs: list[tuple[str, str]], name: str, layer: int, device: Any) -> list[float]:
+def _bertscore(pairs: list[tuple[str, str]], name: str, layer: int, device: Device) -> list[float]:
     """F1 for each (sample, reference), without idf or rescaling.
 
     bert-score's front end predates transformers 5: it fails on an empty text and on a tokenizer with no length limit,
@@ -63,8 +62,8 @@ def score_seq2seq(
     bleu_tokenizer: str = "13a",
     bertscore_model: str | None = None,
     bertscore_num_layers: int | None = None,
-    device: Any = None,
-) -> dict[str, Any]:
+    device: Device = None,
+) -> Figures:
     """Scores one sample, or a list of samples, for each reference. BERTScore only if its model is named."""
     groups = as_groups(predictions, references)
     check_texts("references", references)
@@ -79,7 +78,7 @@ def score_seq2seq(
         "rouge_l": [100 * rouge.score(reference, text)["rougeL"].fmeasure for text, reference in pairs],
     }
     size = len(groups[0])
-    result: dict[str, Any] = {
+    result: Figures = {
         "corpus_bleu": corpus.corpus_score([group[0] for group in groups], [list(references)]).score,
         "bleu_signature": str(corpus.get_signature()),
     }

@@ -40,7 +40,8 @@ def _wrap(value: Keys) -> Keys:
 
 def fork(keys: Keys, index: Keys | int) -> Keys:
     """Output number `index` of the SplitMix64 streams that start at `keys` (int64; products wrap)."""
-    x = _wrap(keys + _wrap((index + 1) * -0x61C8864680B583EB))
+    stride = (index + 1) * -0x61C8864680B583EB
+    x = _wrap(keys + (_wrap(stride) if isinstance(stride, int) else stride))
     x = _wrap((x ^ ((x >> 30) & (2**34 - 1))) * -0x40A7B892E31B1A47)
     x = _wrap((x ^ ((x >> 27) & (2**37 - 1))) * -0x6B2FB644ECCEEE15)
     return x ^ ((x >> 31) & (2**33 - 1))

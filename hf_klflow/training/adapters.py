@@ -2,14 +2,18 @@
 
 import copy
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
 from hf_klflow.model.loading import save_adapter_settings
+from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training.tasks import TaskMix
 
+if TYPE_CHECKING:
+    from peft import PeftConfig, PeftModel
 
-def add_adapter(model: Any, peft_config: Any, tasks: TaskMix | None) -> Any:
+
+def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | None) -> "PeftModel":
     peft = require("peft", "peft")
     if hasattr(model, "peft_config"):
         raise ValueError("The model has an adapter already. Leave out peft_config, or merge that adapter first.")
@@ -22,13 +26,13 @@ def add_adapter(model: Any, peft_config: Any, tasks: TaskMix | None) -> Any:
     return peft.get_peft_model(model, peft_config)
 
 
-def _save_with_settings(model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> None:
+def _save_with_settings(model: "PeftModel", save_directory: str, *args: object, **kwargs: object) -> None:
     type(model).save_pretrained(model, save_directory, *args, **kwargs)
     if kwargs.get("is_main_process", True):
         save_adapter_settings(model, save_directory)
 
 
-def prepare_adapter(model: Any) -> None:
+def prepare_adapter(model: "PeftModel") -> None:
     """Checks that an adapter can learn, and has peft's `save_pretrained` and `push_to_hub` keep its layout."""
     if not hasattr(model, "peft_config"):
         return

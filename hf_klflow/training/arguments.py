@@ -2,17 +2,18 @@
 
 import json
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TypeVar
 
 from transformers import TrainingArguments
 
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.common.hardware import default_device
 
+Default = TypeVar("Default")
 TASKS = ("continue", "answer", "spans", "lines")
 
 
-def _option(default: Any, text: str) -> Any:
+def _option(default: Default, text: str) -> Default:
     return field(default=default, metadata={"help": text})
 
 
@@ -69,7 +70,7 @@ class KLFlowTrainingArguments(TrainingArguments):
     sample_prompts: list[str] | None = _option(None, "Prompts for the samples. By default, the empty one.")
     overwrite_output_dir: bool = _option(False, "Replace the run that output_dir holds, and delete its checkpoints.")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""
         return {**self.__dict__, "hub_token": None}
 

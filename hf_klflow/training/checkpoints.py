@@ -1,12 +1,13 @@
 """What an output folder holds."""
 
 import json
+import os
 import re
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
+from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.loading import ADAPTER_SETTINGS
 
 _MODEL_FILES = ("config.json", "generation_config.json", "model*.safetensors", "model.safetensors.index.json")
@@ -36,9 +37,9 @@ def holds_model(folder: str) -> bool:
     return any(any(Path(folder).glob(pattern)) for pattern in (*_MODEL_FILES, *_ADAPTER_FILES[:2]))
 
 
-def starts_a_run(folder: str, checkpoint: Any) -> bool:
+def starts_a_run(folder: str, checkpoint: object) -> bool:
     """Whether training from `checkpoint`, which may be none, is something other than going on in `folder`."""
-    return not checkpoint or Path(checkpoint).resolve().parent != Path(folder).resolve()
+    return not checkpoint or Path(str(checkpoint)).resolve().parent != Path(folder).resolve()
 
 
 def refuse_to_overwrite(folder: str) -> None:
@@ -60,7 +61,7 @@ def remove_other_kind(folder: str, adapter: bool) -> None:
     remove(folder, _MODEL_FILES if adapter else _ADAPTER_FILES)
 
 
-def check_same_layout(checkpoint: Any, config: Any) -> None:
+def check_same_layout(checkpoint: str | os.PathLike[str], config: KLFlowConfig) -> None:
     """A resume on other data or tasks would be a new run that skips its first steps."""
     for path in (Path(checkpoint, "config.json"), Path(checkpoint, ADAPTER_SETTINGS, "config.json")):
         if path.exists() and (saved := json.loads(path.read_text()).get("canvas_layout")) != config.canvas_layout:

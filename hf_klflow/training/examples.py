@@ -7,23 +7,28 @@ size, accumulation, the number of processes and a resume change nothing, and val
 import itertools
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any
+from typing import Any, TypeAlias
 
 import datasets
 import torch
 from torch.utils import data
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.inputs import check_shapes
 from hf_klflow.text.canvas import IGNORE, collate
+from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.rows import RowMaker, kind_of
 from hf_klflow.training.tasks import TaskMix
 
 logger = logging.getLogger(__name__)
+
+Row = Mapping[str, Any]  # of a user's dataset, whose columns may hold anything
+Data: TypeAlias = datasets.Dataset | datasets.IterableDataset  # or torch's, or a list, which do the same
+Collate = Callable[[list[Row]], Mapping[str, torch.Tensor]]
 
 _ROW = datasets.Features(
     prompt=datasets.List(datasets.Value("int32")),
@@ -33,7 +38,7 @@ _ROW = datasets.Features(
 )
 
 
-def sample_rows(dataset: Any, count: int) -> Iterator[Any]:
+def sample_rows(dataset: Data, count: int) -> Iterator[Row]:
     """Up to `count` rows: spread evenly over a dataset that has a length, or else the first of a stream."""
     if isinstance(dataset, Mapping):
         raise ValueError(
@@ -45,7 +50,7 @@ def sample_rows(dataset: Any, count: int) -> Iterator[Any]:
     return (dataset[index * size // min(size, count)] for index in range(min(size, count)))
 
 
-def first_row(dataset: Any) -> Any:
+def first_row(dataset: Data) -> Row:
     if hasattr(dataset, "iloc"):
         raise TypeError("The dataset is a DataFrame. Convert it with datasets.Dataset.from_pandas.")
     for row in sample_rows(dataset, 1):
@@ -65,10 +70,10 @@ class _Maker:
     # In shared memory, so that loader processes which outlive an epoch see it change.
     epoch: torch.Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.long).share_memory_())
 
-    def __call__(self, row: Mapping[str, Any], *index: int) -> dict[str, Any]:
+    def __call__(self, row: Row, *index: int) -> Row:
         seed = derive_seed(self.seed, self.name, int(self.epoch), *index)
         if self.tasks is not None:
-            return {**self.tasks(dict(row), Random(seed)).features(), "noise_seed": seed}
+            return {**self.tasks(row, Random(seed)).features(), "noise_seed": seed}
         return {"noise_seed": seed, **row}
 
 
@@ -76,9 +81,9 @@ class _Maker:
 class Collator:
     """Ours or the user's. Without labels every token is generated, and padding never is, whatever the labels say."""
 
-    inner: Any = None
+    inner: Collate | None = None
 
-    def __call__(self, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    def __call__(self, rows: list[Row]) -> dict[str, torch.Tensor]:
         batch = dict((self.inner or collate)(rows))
         labels = batch["labels" if "labels" in batch else "input_ids"]
         check_shapes(batch["input_ids"], labels=labels)
@@ -98,13 +103,13 @@ def _kept(note: str) -> bool:
 
 
 class Examples(data.Dataset):
-    def __init__(self, rows: Any, maker: _Maker) -> None:
+    def __init__(self, rows: Data, maker: _Maker) -> None:
         self.rows, self.maker = rows, maker
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Row:
         return self.maker(self.rows[index], index)
 
 
@@ -114,18 +119,20 @@ class EpochSetter(TrainerCallback):
     def __init__(self, examples: Examples) -> None:
         self.epoch = examples.maker.epoch
 
-    def on_epoch_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_epoch_begin(
+        self, args: KLFlowTrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         self.epoch.fill_(int(state.epoch or 0))
 
 
 class ExampleStream(data.IterableDataset):
     """A training stream starts again when it runs out, so that a resume can find its place by counting batches."""
 
-    def __init__(self, rows: Any, maker: _Maker) -> None:
+    def __init__(self, rows: Data, maker: _Maker) -> None:
         self.rows, self.maker = rows, maker
         self.notes: Counter[str] = Counter()
 
-    def once(self, lap: int = 0) -> Iterator[dict[str, Any]]:
+    def once(self, lap: int = 0) -> Iterator[Row]:
         worker = data.get_worker_info()
         if hasattr(self.rows, "set_epoch"):
             self.rows.set_epoch(lap)
@@ -140,7 +147,7 @@ class ExampleStream(data.IterableDataset):
         _report(self.maker.name, self.notes)
         self.notes.clear()
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
+    def __iter__(self) -> Iterator[Row]:
         self.notes.clear()
         for lap in itertools.count():
             count = 0
@@ -153,7 +160,7 @@ class ExampleStream(data.IterableDataset):
                 return
 
 
-def make_examples(dataset: Any, tasks: TaskMix | None, seed: int, name: str) -> Examples | ExampleStream:
+def make_examples(dataset: Data, tasks: TaskMix | None, seed: int, name: str) -> Examples | ExampleStream:
     """Tokenizes and packs a raw dataset. `name` is "training" or "validation"."""
     first = first_row(dataset)
     streaming = isinstance(dataset, data.IterableDataset | datasets.IterableDataset)

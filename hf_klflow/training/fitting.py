@@ -3,14 +3,16 @@
 import dataclasses
 import itertools
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable
 
 import torch
+from transformers import PreTrainedTokenizerBase
 
+from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.text.canvas import IGNORE, Layout
 from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer
 from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_tasks
-from hf_klflow.training.examples import Collator, Examples, ExampleStream, first_row, sample_rows
+from hf_klflow.training.examples import Collator, Data, Examples, ExampleStream, Row, first_row, sample_rows
 from hf_klflow.training.rows import encode_pairs, kind_of
 from hf_klflow.training.tasks import TaskMix
 
@@ -20,7 +22,7 @@ UNIGRAM_EXAMPLES = 8192
 UNIGRAM_SMOOTHING = 0.02  # the share of a uniform distribution, which keeps unseen tokens within reach
 
 
-def _answer_width(dataset: Any, codec: TextCodec) -> int:
+def _answer_width(dataset: Data, codec: TextCodec) -> int:
     """Wide enough for most answers and their end token. Wider slots would be mostly filler."""
     rows = list(sample_rows(dataset, SAMPLED_ROWS))
     pairs = encode_pairs({name: [row[name] for row in rows] for name in rows[0]}, codec)
@@ -29,7 +31,11 @@ def _answer_width(dataset: Any, codec: TextCodec) -> int:
 
 
 def plan_tasks(
-    dataset: Any, tokenizer: Any, config: Any, args: KLFlowTrainingArguments, training: bool
+    dataset: Data,
+    tokenizer: PreTrainedTokenizerBase | None,
+    config: KLFlowConfig,
+    args: KLFlowTrainingArguments,
+    training: bool,
 ) -> TaskMix | None:
     """The tasks and layout for a dataset; `None` if it is tokenized already. Evaluation keeps the model's layout."""
     kind = kind_of(first_row(dataset))
@@ -79,7 +85,7 @@ def plan_tasks(
 def log_unigram(examples: Examples | ExampleStream, vocab_size: int) -> torch.Tensor:
     """The smoothed log frequency of each token at the open positions, fillers included. Shape: [vocab]."""
     if isinstance(examples, ExampleStream):
-        sample: Any = itertools.islice(examples.once(), UNIGRAM_EXAMPLES)
+        sample: Iterable[Row] = itertools.islice(examples.once(), UNIGRAM_EXAMPLES)
     else:
         sample = sample_rows(examples, UNIGRAM_EXAMPLES)
     seen: Counter[int] = Counter()

@@ -1,10 +1,12 @@
 """The model card that `KLFlowTrainer` writes. Names and prompts come from users, so they appear only as code."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import ModelCard, ModelCardData
+from transformers import Trainer
 
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.text.canvas import Layout
@@ -38,14 +40,14 @@ _TRAINING = (
 _GENERATION = ("sampler", "num_inference_steps", "switch_time", "temperature", "top_k")
 
 
-def _code(value: Any) -> str:
+def _code(value: object) -> str:
     """A code span that nothing in `value` can end."""
     text = " ".join((f"{value:.5g}" if isinstance(value, float) else str(getattr(value, "value", value))).split())
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence} {text} {fence}" if len(fence) > 1 else f"`{text}`"
 
 
-def _table(heading: str, values: dict[str, Any]) -> str:
+def _table(heading: str, values: Mapping[str, object]) -> str:
     cells = ([_code(cell).replace("|", "\\|") for cell in row] for row in values.items())
     rows = (f"| {name} | {value} |" for name, value in cells)
     return "\n".join([f"| {heading} | value |", "| --- | --- |", *rows])
@@ -62,7 +64,7 @@ def _usage(layout: Layout, source: str, adapter: bool) -> str:
     return "\n".join(lines)
 
 
-def write_model_card(trainer: Any, model_name: str | None, **metadata: Any) -> None:
+def write_model_card(trainer: Trainer, model_name: str | None, **metadata: Any) -> None:
     model, args = trainer.model, trainer.args
     folder, adapter = Path(args.output_dir), hasattr(model, "peft_config")
     base = metadata.pop("base_model") or model.config.name_or_path

@@ -11,12 +11,16 @@ from typing import Any
 from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
 
+Columns = Mapping[str, list[Any]]  # a batch of a user's dataset
+Message = dict[str, str]
+_Row = tuple[list[int], list[int], int, str]
+
 NO_TEXT = "dropped: no text"
 NO_ANSWER = "dropped: no answer"
 PROMPT_CUT = "prompt cut to fit the model (its end is kept)"
 
 
-def kind_of(row: Mapping[str, Any]) -> str:
+def kind_of(row: Mapping[str, object]) -> str:
     """The form of a dataset, from one of its rows: "tokens", "chat", "pairs" or "text"."""
     if "input_ids" in row:
         return "tokens"
@@ -32,7 +36,7 @@ def kind_of(row: Mapping[str, Any]) -> str:
     )
 
 
-def _texts(batch: Mapping[str, list[Any]], column: str) -> list[str]:
+def _texts(batch: Columns, column: str) -> list[str]:
     for value in batch[column]:
         if not isinstance(value, str | None):
             raise ValueError(
@@ -41,7 +45,7 @@ def _texts(batch: Mapping[str, list[Any]], column: str) -> list[str]:
     return [value or "" for value in batch[column]]
 
 
-def encode_pairs(batch: Mapping[str, list[Any]], codec: TextCodec) -> Iterator[tuple[list[int], list[int] | None]]:
+def encode_pairs(batch: Columns, codec: TextCodec) -> Iterator[tuple[list[int], list[int] | None]]:
     """Prompts and answers as tokens; `None` for a missing answer. A chat gives a pair for each assistant turn."""
     if kind_of({name: values[0] for name, values in batch.items()}) == "pairs":
         answers = codec.encode_inner(_texts(batch, "completion"))
@@ -49,7 +53,7 @@ def encode_pairs(batch: Mapping[str, list[Any]], codec: TextCodec) -> Iterator[t
         yield from zip(codec.encode_all(_texts(batch, "prompt")), present, strict=True)
         return
     if "messages" in batch:
-        chats: list[tuple[Any, Any]] = [([], chat or []) for chat in batch["messages"]]
+        chats: list[tuple[list[Message], list[Message]]] = [([], chat or []) for chat in batch["messages"]]
     else:
         chats = list(zip(batch["prompt"], batch["completion"], strict=True))
     for given, rest in chats:
@@ -96,7 +100,7 @@ class RowMaker:
     tasks: tuple[str, ...]
     version: int = 1  # part of the key of `datasets`' cache: raise it when the rows for the same text change
 
-    def __call__(self, batch: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
+    def __call__(self, batch: Columns) -> dict[str, list[object]]:
         text = kind_of({name: values[0] for name, values in batch.items()}) == "text"
         rows = list(self._text_rows(_texts(batch, "text")) if text else self._pair_rows(batch))
         return {name: [row[i] for row in rows] for i, name in enumerate(("prompt", "tokens", "written", "note"))}
@@ -108,12 +112,12 @@ class RowMaker:
         for group in [documents] if "continue" in self.tasks else [[document] for document in documents]:
             yield from pack(group, layout.length, layout.start_token_id, layout.end_token_id)
 
-    def _text_rows(self, texts: list[str]) -> Iterator[tuple[Any, ...]]:
+    def _text_rows(self, texts: list[str]) -> Iterator[_Row]:
         yield from (([], [], 0, NO_TEXT) for text in texts if not text.strip())
         documents = self.codec.encode_all([text for text in texts if text.strip()])
         yield from (([], window, 0, "") for window in self._windows(documents))
 
-    def _pair_rows(self, batch: Mapping[str, list[Any]]) -> Iterator[tuple[Any, ...]]:
+    def _pair_rows(self, batch: Columns) -> Iterator[_Row]:
         layout, answering = self.layout, "answer" in self.tasks
         room = layout.prompt_room if answering else layout.length // 2
         for prompt, answer in encode_pairs(batch, self.codec):

@@ -3,12 +3,13 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
 
 from tqdm.auto import tqdm
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState
 
+from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.training.arguments import KLFlowTrainingArguments
 
 SAMPLES_FILE = "samples.jsonl"
 
@@ -16,10 +17,17 @@ SAMPLES_FILE = "samples.jsonl"
 class SampleLogger(TrainerCallback):
     """Prints samples to standard error and appends them to `samples.jsonl`. One seed shows what training changed."""
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self,
+        args: KLFlowTrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        model: KLFlowModel,
+        **kwargs: object,
+    ) -> None:
         if state.global_step % args.sample_steps:
             return
-        model, prompts = kwargs["model"], args.sample_prompts or [""]
+        prompts = args.sample_prompts or [""]
         model.eval()  # every process generates, since sharded weights need them all
         pipe = KLFlowPipeline(model, kwargs["processing_class"], device=model.device)
         results = pipe(prompts, seed=args.seed, batch_size=len(prompts), truncation=True)

@@ -1,6 +1,7 @@
 """The training tasks. Each turns a row of tokens into a canvas, choosing at random what is given and what is hidden."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from random import Random
 from typing import Any
@@ -18,7 +19,7 @@ class TaskMix:
     layout: Layout
     weights: dict[str, float]
 
-    def __call__(self, row: dict[str, Any], rng: Random) -> Canvas:
+    def __call__(self, row: Mapping[str, Any], rng: Random) -> Canvas:
         task = rng.choices(list(self.weights), list(self.weights.values()))[0]
         prompt, tokens, written = row["prompt"], row["tokens"], row["written"]
         if task == "continue":

@@ -2,19 +2,24 @@
 
 import math
 import os
-import shutil
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
-from transformers import AutoTokenizer, Trainer, TrainingArguments, set_seed
+from accelerate.utils import send_to_device
+from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler
+from torch.utils.data import DataLoader
+from transformers import AutoTokenizer, PreTrainedTokenizerBase, Trainer, TrainingArguments, set_seed
+from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.flow.noise import derive_seed
-from hf_klflow.model.loading import ADAPTER_SETTINGS
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
 from hf_klflow.training.adapters import add_adapter, prepare_adapter
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
+from hf_klflow.training.callbacks import FiniteGuard, Housekeeping
 from hf_klflow.training.checkpoints import (
     check_same_layout,
     checkpoints_in,
@@ -24,12 +29,17 @@ from hf_klflow.training.checkpoints import (
     remove_other_kind,
     starts_a_run,
 )
-from hf_klflow.training.examples import Collator, EpochSetter, Examples, ExampleStream, make_examples
+from hf_klflow.training.examples import Collate, Collator, Data, EpochSetter, Examples, ExampleStream, make_examples
 from hf_klflow.training.fitting import log_unigram, plan_tasks
 from hf_klflow.training.model_card import write_model_card
 from hf_klflow.training.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
 from hf_klflow.training.tasks import TaskMix
+
+if TYPE_CHECKING:
+    from peft import PeftConfig
+
+Inputs = dict[str, Tensor]
 
 
 class KLFlowTrainer(Trainer):
@@ -42,19 +52,19 @@ class KLFlowTrainer(Trainer):
     """
 
     args: KLFlowTrainingArguments
-    eval_dataset: Any
+    eval_dataset: Data | dict[str, Data] | None
 
     def __init__(
         self,
-        model: Any = None,
+        model: KLFlowModel | str | os.PathLike[str] | None = None,
         args: TrainingArguments | None = None,
-        data_collator: Any = None,
-        train_dataset: Any = None,
-        eval_dataset: Any = None,
-        processing_class: Any = None,
+        data_collator: Collate | None = None,
+        train_dataset: Data | None = None,
+        eval_dataset: Data | dict[str, Data] | None = None,
+        processing_class: PreTrainedTokenizerBase | None = None,
         *,
-        peft_config: Any = None,
-        **kwargs: Any,
+        peft_config: "PeftConfig | None" = None,
+        **kwargs: object,
     ) -> None:
         args = as_klflow_arguments(args)
         if kwargs.get("compute_loss_func") is not None:
@@ -73,6 +83,9 @@ class KLFlowTrainer(Trainer):
             set_seed(args.seed)  # the adapter's first weights
             model = add_adapter(model, peft_config, self._tasks)
         super().__init__(model, args, Collator(data_collator), train_dataset, eval_dataset, processing_class, **kwargs)
+        self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
+        self.add_callback(self._guard)
+        self.add_callback(self._housekeeping)
         if args.sample_steps:
             self.add_callback(SampleLogger)
         if train_dataset is not None:
@@ -90,7 +103,7 @@ class KLFlowTrainer(Trainer):
         elif eval_dataset is not None:
             self.eval_dataset = self._validation(eval_dataset)
 
-    def _fit(self, model: Any) -> None:
+    def _fit(self, model: KLFlowModel) -> None:
         """Saves the layout in the model, and gives a new model its unigram prior. A trained model keeps its own."""
         self._fitted = True
         prepare_adapter(model)
@@ -104,27 +117,28 @@ class KLFlowTrainer(Trainer):
         if model.config.denoiser == "posterior" and model.lm_head.weight.requires_grad and not model.log_unigram.any():
             model.log_unigram.copy_(log_unigram(self.train_dataset, model.config.vocab_size))
 
-    def call_model_init(self, trial: Any = None) -> Any:
+    def call_model_init(self, trial: object = None) -> KLFlowModel:
         model = super().call_model_init(trial)
         if self._fitted:
             self._fit(model)
+            self._compile(model)
         return model
 
-    def _validation(self, dataset: Any) -> Examples | ExampleStream:
+    def _validation(self, dataset: Data) -> Examples | ExampleStream:
         if isinstance(dataset, Examples | ExampleStream):
             return dataset
         with self.args.main_process_first(desc="tokenizing"):
             tasks = plan_tasks(dataset, self.processing_class, self.model.config, self.args, training=False)
             return make_examples(dataset, tasks, 0, "validation")  # the same noise in every run
 
-    def get_eval_dataloader(self, eval_dataset: Any = None) -> Any:
+    def get_eval_dataloader(self, eval_dataset: Data | str | None = None) -> DataLoader:
         ready = eval_dataset is None or isinstance(eval_dataset, str)
         return super().get_eval_dataloader(eval_dataset if ready else self._validation(eval_dataset))
 
-    def get_test_dataloader(self, test_dataset: Any) -> Any:
+    def get_test_dataloader(self, test_dataset: Data) -> DataLoader:
         return super().get_test_dataloader(self._validation(test_dataset))
 
-    def create_optimizer(self, model: Any = None) -> torch.optim.Optimizer:
+    def create_optimizer(self, model: KLFlowModel | None = None) -> torch.optim.Optimizer:
         if self.optimizer is not None or self.optimizer_cls_and_kwargs is not None:
             return super().create_optimizer(model)
         args, model = self.args, self.model if model is None else model
@@ -132,13 +146,16 @@ class KLFlowTrainer(Trainer):
             kind, options = MuonWithAdamW, {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
         else:
             kind, options = self.get_optimizer_cls_and_kwargs(args, model)
-        self.optimizer_cls_and_kwargs: Any = kind, {"params": parameter_groups(model, args), **options}
+        self.optimizer_cls_and_kwargs: tuple[type, dict[str, object]] | None = (
+            kind,
+            {"params": parameter_groups(model, args), **options},
+        )
         try:
             return super().create_optimizer(model)
         finally:
             self.optimizer_cls_and_kwargs = None  # the groups belong to this model, and `model_init` makes others
 
-    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+    def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
         args, given = self.args, self.args.lr_scheduler_kwargs
         if args.lr_scheduler_type == "warmup_stable_decay":
             steps = args.warmdown_steps if args.warmdown_steps >= 1 else args.warmdown_steps * num_training_steps
@@ -149,16 +166,19 @@ class KLFlowTrainer(Trainer):
         finally:
             args.lr_scheduler_kwargs = given
 
-    def train(self, resume_from_checkpoint: Any = None, trial: Any = None, **kwargs: Any) -> Any:
+    def train(
+        self, resume_from_checkpoint: str | bool | None = None, trial: object = None, **kwargs: object
+    ) -> TrainOutput:
         folder = self.args.output_dir
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_whole_checkpoint(folder)
             if resume_from_checkpoint is None:
                 raise FileNotFoundError(f"{folder} holds no whole checkpoint to resume from.")
-        if resume_from_checkpoint:
+        if isinstance(resume_from_checkpoint, str | os.PathLike):
             check_same_layout(resume_from_checkpoint, self.model.config)
         if trial is None and starts_a_run(folder, resume_from_checkpoint):
             self._claim(folder)
+        self._compile(self.model)
         try:
             output = super().train(resume_from_checkpoint, trial, **kwargs)
         finally:
@@ -168,9 +188,7 @@ class KLFlowTrainer(Trainer):
             raise ValueError(
                 "Training took no step: the data does not fill one batch, and dataloader_drop_last is set."
             )
-        if (
-            self.state.global_step == self._initial_global_step
-        ):  # a finished run was resumed: there is no loss to report
+        if self.state.global_step == self._housekeeping.first_step:  # a finished run was resumed, and has no loss
             del output.metrics["train_loss"], self.state.log_history[-1]["train_loss"]
         return output
 
@@ -185,58 +203,43 @@ class KLFlowTrainer(Trainer):
             remove(folder, [SAMPLES_FILE, *(checkpoint.name for checkpoint in checkpoints_in(folder))])
         self.accelerator.wait_for_everyone()
 
-    def _prepare_for_training(self, *args: Any, **kwargs: Any) -> Any:
-        plugin = self.accelerator.state.dynamo_plugin
-        if self.args.torch_compile:  # the model knows better than Accelerate which of its parts compile well
-            base = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
+    def _compile(self, model: KLFlowModel) -> None:
+        """The model knows better than Accelerate which of its parts compile well."""
+        if self.args.torch_compile:
+            base = model.get_base_model() if hasattr(model, "get_base_model") else model
             base.compile(backend=self.args.torch_compile_backend, mode=self.args.torch_compile_mode)
+            plugin = self.accelerator.state.dynamo_plugin
             plugin.backend = type(plugin.backend).NO
-        prepared = super()._prepare_for_training(*args, **kwargs)
-        if self.is_fsdp_enabled:
-            for method in ("_write", "nll_bound"):
-                torch.distributed.fsdp.register_fsdp_forward_method(self.model, method)
-        return prepared
 
-    def _save(self, output_dir: str | None = None, state_dict: Any = None) -> None:
-        replacing = (
-            self.args.should_save and self.args.overwrite_output_dir and output_dir in (None, self.args.output_dir)
-        )
+    def save_model(self, output_dir: str | None = None, *args: object, **kwargs: object) -> None:
+        folder = self.args.output_dir
+        replacing = self.args.should_save and self.args.overwrite_output_dir and output_dir in (None, folder)
         if replacing and self.processing_class is not None:
-            remove(self.args.output_dir, ["chat_template.jinja"])  # a tokenizer without one would not replace it
-        super()._save(output_dir, state_dict)
+            remove(folder, ["chat_template.jinja"])  # a tokenizer without one would not replace it
+        super().save_model(output_dir, *args, **kwargs)
         if replacing:
-            remove_other_kind(self.args.output_dir, adapter=hasattr(self.model, "peft_config"))
-
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """`Trainer` copies only the weights and settings to the folder that it pushes."""
-        source, target = Path(checkpoint_folder), Path(self.args.output_dir)
-        if self.args.hub_always_push:  # otherwise the files would change under the upload before, which then fails
-            self._finish_current_push()
-        if self.is_world_process_zero() and (self.push_in_progress is None or self.push_in_progress.is_done()):
-            for module in source.glob("*.py"):
-                shutil.copy(module, target)
-            if (source / ADAPTER_SETTINGS).exists():
-                shutil.copytree(source / ADAPTER_SETTINGS, target / ADAPTER_SETTINGS, dirs_exist_ok=True)
-        super()._push_from_checkpoint(checkpoint_folder)
+            remove_other_kind(folder, adapter=hasattr(self.model, "peft_config"))
 
     def create_model_card(
         self,
-        language: Any = None,
+        language: str | list[str] | None = None,
         license: str | None = None,
-        tags: Any = None,
+        tags: str | list[str] | None = None,
         model_name: str | None = None,
         finetuned_from: str | None = None,
-        tasks: Any = None,
-        dataset_tags: Any = None,
-        dataset: Any = None,
-        dataset_args: Any = None,
+        tasks: str | list[str] | None = None,
+        dataset_tags: str | list[str] | None = None,
+        dataset: str | list[str] | None = None,
+        dataset_args: str | list[str] | None = None,
     ) -> None:
         """Writes README.md with usage, settings, results and the citation. The arguments are `Trainer`'s."""
         if self.is_world_process_zero():
             metadata = {"language": language, "license": license, "datasets": dataset_tags or dataset}
             write_model_card(self, model_name, tags=tags, base_model=finetuned_from, **metadata)
 
-    def get_batch_samples(self, epoch_iterator: Any, num_batches: int, device: torch.device) -> Any:
+    def get_batch_samples(
+        self, epoch_iterator: Iterator[Inputs], num_batches: int, device: torch.device
+    ) -> tuple[list[Inputs], Tensor | None]:
         if self.state.global_step >= self.state.max_steps:  # `Trainer` would take one more step of a finished run
             self.control.should_training_stop = True
             return [], None
@@ -246,36 +249,16 @@ class KLFlowTrainer(Trainer):
         return batches, count
 
     @staticmethod
-    def _ensure_seeds(batch: Any, *place: int) -> None:
+    def _ensure_seeds(batch: Inputs, *place: int) -> None:
         """A user's collator may have dropped the seeds. Global noise would be the same in every process."""
         if "noise_seed" not in batch:
             batch["noise_seed"] = derive_seed(*place) // 2 + torch.arange(len(batch["input_ids"]))
 
-    def _stop_unless_finite(self, name: str, value: Any) -> None:
-        if not math.isfinite(value):
-            last = last_whole_checkpoint(self.args.output_dir)
-            raise FloatingPointError(
-                f"The {name} is {float(value)} in step {self.state.global_step + 1}, so training stopped before that "
-                f"update. {f'The last good checkpoint is {last}.' if last else 'No checkpoint was saved yet.'} "
-                + (
-                    "Train float16 weights as float32."
-                    if self.model.dtype == torch.float16
-                    else "Try a lower learning_rate."
-                )
-            )
+    def training_step(self, *args: object, **kwargs: object) -> torch.Tensor:
+        self._guard.losses.append(super().training_step(*args, **kwargs))
+        return self._guard.losses[-1]
 
-    def training_step(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        loss = super().training_step(*args, **kwargs)
-        self._stop_unless_finite("loss", loss)
-        return loss
-
-    def _get_grad_norm(self, *args: Any, **kwargs: Any) -> Any:
-        norm = super()._get_grad_norm(*args, **kwargs)
-        if norm is not None and self.accelerator.scaler is None:  # with fp16, overflows are expected and skipped
-            self._stop_unless_finite("gradient norm", norm.full_tensor() if hasattr(norm, "full_tensor") else norm)
-        return norm
-
-    def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
+    def evaluation_loop(self, *args: object, metric_key_prefix: str = "eval", **kwargs: object) -> EvalLoopOutput:
         """Reports the mean over tokens. `Trainer`'s mean over batches would depend on the batch size."""
         self._validation_sums = torch.zeros(3)
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
@@ -285,13 +268,17 @@ class KLFlowTrainer(Trainer):
             output.metrics[f"{metric_key_prefix}_nll_bound"] = bound / max(count, 1)
         return output
 
-    def prediction_step(self, model: Any, inputs: Any, prediction_loss_only: bool, ignore_keys: Any = None) -> Any:
+    def prediction_step(
+        self, model: KLFlowModel, inputs: Inputs, prediction_loss_only: bool, ignore_keys: list[str] | None = None
+    ) -> tuple[Tensor | None, ...]:
         self._ensure_seeds(inputs, int(self._validation_sums[1]), self.args.process_index)
         loss, token_losses, labels = super().prediction_step(model, inputs, False, ignore_keys)
         bound = token_losses.new_zeros(len(labels))
         if self.args.eval_bound_draws:
             with self.accelerator.autocast():
-                bound = self.model.nll_bound(**self._prepare_inputs(inputs), num_draws=self.args.eval_bound_draws)
+                bound = self.model.nll_bound(
+                    **send_to_device(inputs, self.args.device), num_draws=self.args.eval_bound_draws
+                )
         sums = torch.stack([token_losses.sum(-1), (labels != IGNORE).sum(-1), bound], -1)
         self._validation_sums += self.accelerator.gather_for_metrics(sums).sum(0).cpu()
         return (loss, None, None) if prediction_loss_only else (loss, token_losses, labels)

@@ -4,7 +4,6 @@ import argparse
 import itertools
 import logging
 import os
-from typing import Any
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
@@ -12,12 +11,13 @@ from hf_klflow.cli.eval.inputs import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
 from hf_klflow.common.processes import is_first_process
-from hf_klflow.evaluation.common import causal_lm, progress, require
+from hf_klflow.evaluation.common import Figures, causal_lm, progress, require
 from hf_klflow.evaluation.frontier import draw_frontiers
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.sampling import Input, generate, sample_length
 from hf_klflow.model.generating import resolve_settings
 from hf_klflow.model.loading import save_adapter_settings
+from hf_klflow.pipeline import KLFlowPipeline
 
 logger = logging.getLogger(__name__)
 
@@ -60,13 +60,13 @@ def _check_outputs(args: argparse.Namespace) -> None:
             raise ValueError(f"--save-best writes into the model's folder. Copy {args.model} to a folder of your own.")
 
 
-def _grid(args: argparse.Namespace) -> list[dict[str, Any]]:
+def _grid(args: argparse.Namespace) -> list[Figures]:
     axes = {name: getattr(args, name) for name in SWEPT if getattr(args, name)}
     points = (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
     return [given_settings(args, **point, num_return_sequences=1) for point in points]
 
 
-def _keep_best(args: argparse.Namespace, pipe: Any, rows: list[Row]) -> None:
+def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) -> None:
     allowed = [row for row in rows if row["perplexity"] is not None and row["entropy"] >= args.min_entropy]
     if not allowed:  # a warning, because the rows are still worth printing
         highest, unsaved = max(row["entropy"] for row in rows), " Nothing was saved." * args.save_best

@@ -2,8 +2,8 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
@@ -11,6 +11,7 @@ from hf_klflow.cli.eval.inputs import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.common import Figures
 from hf_klflow.evaluation.infilling import check_limits, score_programs
 
 COLUMNS = {
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_settings(parser, without=["max_new_tokens", "min_new_tokens"])
 
 
-def _read_problems(args: argparse.Namespace) -> tuple[list[Row], dict[str, Any]]:
+def _read_problems(args: argparse.Namespace) -> tuple[list[Row], Figures]:
     from hf_klflow.data.common import Options, Report
     from hf_klflow.data.loading import open_splits
 
@@ -87,7 +88,9 @@ def measure(args: argparse.Namespace) -> Measured:
         record = {**inputs.describe_run(args, pipe), **record, "generation": inputs.settings_in_force(pipe, settings)}
     tests = [problem.tests for problem in shares[args.hidden[0]]]
 
-    def score(fill: str, hidden: float | None, programs: list[Any], k: list[int] | None = None) -> Row:
+    def score(
+        fill: str, hidden: float | None, programs: Sequence[str | Sequence[str | None]], k: list[int] | None = None
+    ) -> Row:
         result = score_programs(programs, tests, allow_code_execution=True, k=k, share=map_across_processes, **limits)
         return {"fill": fill, "hidden": hidden, **result}
 

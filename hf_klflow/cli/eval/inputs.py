@@ -3,15 +3,21 @@
 import argparse
 from collections.abc import Collection
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hf_klflow.cli import generate
 from hf_klflow.cli.data import add_source_arguments, open_source, source_options
+from hf_klflow.evaluation.common import Figures
+from hf_klflow.evaluation.sampling import Prompt
 from hf_klflow.generation.settings import DEFAULTS
 from hf_klflow.model.generating import resolve_settings
+from hf_klflow.pipeline import KLFlowPipeline
 
-Row = dict[str, Any]
-Measured = tuple[dict[str, Any], list[Row]]  # the settings, and the rows of results
+if TYPE_CHECKING:
+    from hf_klflow.data.sources import Split
+
+Row = Figures
+Measured = tuple[Figures, list[Row]]  # the settings, and the rows of results
 
 
 def add_data_arguments(parser: argparse.ArgumentParser, what: str, *, required: bool = True) -> None:
@@ -22,7 +28,7 @@ def add_data_arguments(parser: argparse.ArgumentParser, what: str, *, required: 
             action.help = "the split to read (default: test, or else validation, or else the only one)"
 
 
-def held_out_split(splits: dict[str, Any], wanted: str | None, source: str) -> str:
+def held_out_split(splits: dict[str, "Split"], wanted: str | None, source: str) -> str:
     from hf_klflow.data.loading import choose_split
     from hf_klflow.data.sources import split_kind
 
@@ -36,7 +42,7 @@ def held_out_split(splits: dict[str, Any], wanted: str | None, source: str) -> s
     return choose_split(splits, wanted, source)
 
 
-def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], dict[str, Any]]:
+def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], Figures]:
     """The first `limit` rows of --data, and a record of where they came from."""
     # Imported here so that --help does not wait for `datasets`.
     from hf_klflow.data.common import Report
@@ -45,7 +51,7 @@ def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], d
 
     chosen, (splits, options) = source_options(args), open_source(args.data, args)
     name, report = held_out_split(splits, args.split, args.data), Report()
-    rows: list[Any] = list(islice(read_rows(splits[name].parts, options.columns, report), limit))
+    rows: list[Row] = list(islice(read_rows(splits[name].parts, options.columns, report), limit))
     if not rows:
         raise no_rows(splits[name], report)
     report.log()
@@ -59,7 +65,7 @@ def plain_texts(rows: list[Row]) -> list[str]:
     return [row["text"] for row in rows]
 
 
-def prompts_and_answers(rows: list[Row]) -> tuple[list[Any], list[str]]:
+def prompts_and_answers(rows: list[Row]) -> tuple[list[Prompt], list[str]]:
     """A chat gives a pair for each assistant turn, as in training."""
     if "text" in rows[0]:
         raise ValueError("The data is plain text, and this needs pairs. Name --prompt-column and --completion-column.")
@@ -75,7 +81,7 @@ def add_settings(parser: argparse.ArgumentParser, *, without: Collection[str], s
     generate.add_settings(parser, without=[*without, "num_return_sequences"], swept=swept)
 
 
-def settings_in_force(pipe: Any, settings: dict[str, Any]) -> dict[str, Any]:
+def settings_in_force(pipe: KLFlowPipeline, settings: Figures) -> Figures:
     resolved = resolve_settings(pipe.model, None, settings)
     values = {name: getattr(resolved, name) for name in DEFAULTS if not name.endswith("_token_id")}
     for name in ("max_flow_time", "time_schedule"):
@@ -83,7 +89,7 @@ def settings_in_force(pipe: Any, settings: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def describe_run(args: argparse.Namespace, pipe: Any) -> dict[str, Any]:
+def describe_run(args: argparse.Namespace, pipe: KLFlowPipeline) -> Figures:
     return {
         "model": args.model,
         "tokenizer": args.tokenizer or args.model,

@@ -2,17 +2,16 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 
-def _cell(row: Mapping[str, Any], name: str, form: str) -> str:
+def _cell(row: Mapping[str, object], name: str, form: str) -> str:
     if row.get(name) is None:
         return "-"
     error = row.get(f"{name}_se")
     return format(row[name], form) + ("" if error is None else f" ± {error:{form}}")
 
 
-def _pairs(settings: Mapping[str, Any]) -> list[str]:
+def _pairs(settings: Mapping[str, object]) -> list[str]:
     return [
         pair
         for name, value in settings.items()
@@ -21,7 +20,9 @@ def _pairs(settings: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def format_table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, str], settings: Mapping[str, Any]) -> str:
+def format_table(
+    rows: Sequence[Mapping[str, object]], columns: Mapping[str, str], settings: Mapping[str, object]
+) -> str:
     """`columns` gives each column's format. One that ends in "@" stands for every k, and one no row has is left out."""
     keys = dict.fromkeys(key for row in rows for key in row if not key.endswith("_se"))
     shown = {
