@@ -33,13 +33,15 @@ BUNDLED_MODEL = str(Path(__file__).parent / "assets" / "stories")
 
 AutoConfig.register(KLFlowConfig.model_type, KLFlowConfig, exist_ok=True)
 AutoModel.register(KLFlowConfig, KLFlowModel, exist_ok=True)
-PIPELINE_REGISTRY.register_pipeline(_TASK, KLFlowPipeline, AutoModel, {"model": (BUNDLED_MODEL, "main")}, "text")
+PIPELINE_REGISTRY.register_pipeline(_TASK, KLFlowPipeline, KLFlowModel, {"model": (BUNDLED_MODEL, "main")}, "text")
 _forget_registration(KLFlowPipeline)
 
 if _is_peft_available():
     from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as _LORA_TARGETS
 
-    _LORA_TARGETS[KLFlowConfig.model_type] = ["q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj"]
+    _LORA_TARGETS[KLFlowConfig.model_type] = sorted(
+        {"q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj"}.union(*_LORA_TARGETS.values())
+    )  # our blocks' matrices, and whatever peft would choose in a parent
 
 
 def __getattr__(name: str) -> type:

@@ -1,7 +1,7 @@
 """The "kl-flow-generation" pipeline. It takes and returns what the text-generation pipeline does, and fills gaps."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 from transformers import Pipeline, PreTrainedTokenizerBase
@@ -10,19 +10,28 @@ from transformers.utils.chat_template_utils import Chat
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
-from hf_klflow.flow.noise import resolve_seed
+from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
-from hf_klflow.model.generating import resolve_settings
+from hf_klflow.model.generating import call_seed, resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.text.canvas import Layout
-from hf_klflow.text.codec import TextCodec, check_tokenizer
+from hf_klflow.text.codec import TextCodec, check_tokenizer, plain_messages
+from hf_klflow.text.layout import Layout
 
+GAP_MARKER = "<mask>"
 Record = dict[str, object]
 _PREPROCESS = ("gap_marker", "description", "truncation")
 _POSTPROCESS = ("return_full_text", "return_tensors")
-_CALL = ("generation_config", "seed", "streamer", "progress_bar", "split_between_processes")
+_CALL = (
+    "generation_config",
+    "seed",
+    "streamer",
+    "progress_bar",
+    "split_between_processes",
+    "logits_processor",
+    "stopping_criteria",
+)
 
 
 class Item(TypedDict, total=False):
@@ -55,10 +64,10 @@ class KLFlowPipeline(Pipeline):
     _load_tokenizer = True
 
     def __init__(self, model: KLFlowModel, tokenizer: PreTrainedTokenizerBase | None = None, **kwargs: object) -> None:
-        if model.config.model_type != "klflow":
-            raise ValueError(f"{TASK} needs a KL-Flow model, and this one is of type {model.config.model_type!r}.")
         if tokenizer is None:
             raise ValueError(f"{TASK} needs the model's tokenizer: pass tokenizer=...")
+        if model.config.model_type != "klflow":
+            model = KLFlowModel.from_language_model(model, tokenizer)
         check_tokenizer(tokenizer, model.config)
         kwargs.pop("local_files_only", None)  # `pipeline` has used it, and passes it on
         super().__init__(model, tokenizer, **kwargs)
@@ -74,9 +83,12 @@ class KLFlowPipeline(Pipeline):
                 del kwargs[name]
         preprocess = {name: kwargs.pop(name) for name in _PREPROCESS if name in kwargs}
         postprocess = {name: kwargs.pop(name) for name in _POSTPROCESS if name in kwargs}
-        overrides = {name: value for name, value in kwargs.items() if name not in _CALL}
-        resolve_settings(self.model, kwargs.get("generation_config"), overrides)  # so that a mistake shows at once
+        self._settings(kwargs)  # so that a mistake shows at once
         return preprocess, kwargs, postprocess
+
+    def _settings(self, given: Mapping[str, object]) -> KLFlowGenerationConfig:
+        overrides = {name: value for name, value in given.items() if name not in _CALL}
+        return resolve_settings(self.model, given.get("generation_config"), overrides)
 
     def __call__(self, text_inputs: object = "", **kwargs: object) -> Any:  # its form follows the input's
         if isinstance(text_inputs, tuple):
@@ -87,9 +99,8 @@ class KLFlowPipeline(Pipeline):
         return [] if text_inputs == [] else super().__call__(text_inputs, **kwargs)
 
     def preprocess(
-        self, given: object, gap_marker: str | None = "<mask>", description: str = "", truncation: bool = False
+        self, given: object, gap_marker: str | None = GAP_MARKER, description: str = "", truncation: bool = False
     ) -> Item:
-        layout = Layout.of(self.model.config)
         if isinstance(given, list):
             given = Chat(given)
         if not isinstance(given, str | Chat):
@@ -99,44 +110,61 @@ class KLFlowPipeline(Pipeline):
             )
         if gap_marker == "":
             raise ValueError("gap_marker is empty. Choose one that the text does not hold, or None.")
+        if isinstance(given, str) and gap_marker == GAP_MARKER and gap_marker not in given and self.model.config.parent:
+            gap_marker = self.tokenizer.mask_token or gap_marker  # such as [MASK], which users of fill-mask know
         if isinstance(given, str) and gap_marker is not None and gap_marker in given:
             texts = given.split(gap_marker)
-            request = Request(self._codec.encode_gaps(texts)[0], 0, self._codec.encode(description or ""))
+            request = self._request(self._codec.encode_gaps(texts)[0], texts)
+            request.description = self._codec.encode(description or "")
             return {"given": given, "texts": texts, "request": request}
         if description:
             raise ValueError(f"A description goes with gaps, and the text has no {gap_marker}.")
+        item = self._prompt(given)
+        if truncation:
+            item["request"].pieces[0] = Layout.of(self.model.config).truncated(item["request"].pieces[0])
+        return item
 
-        messages = given.messages if isinstance(given, Chat) else [{"role": "user", "content": given}]
-        if not all(isinstance(message.get("content"), str) for message in messages):
-            raise ValueError("The content of each chat message must be a string.")
-        item: Item = {"given": given}
+    def _request(self, pieces: list[list[int]], texts: list[str]) -> Request:
+        layout = Layout.of(self.model.config)
+        if not layout.trained and layout.start_token_id is None:  # it is prompted as its parent is
+            pieces[0] = self._codec.frame()[0] + pieces[0]
+        return Request(pieces, 0, spaced=[text.endswith(" ") for text in texts])
+
+    def _prompt(self, given: "str | Chat") -> Item:
+        layout, codec, templated = Layout.of(self.model.config), self._codec, bool(self.tokenizer.chat_template)
+        if isinstance(given, str) and (layout.chat or (templated and not layout.trained)) and codec.is_rendered(given):
+            return {"given": given, "request": Request(codec.encode_all([given], markup=True), 0)}
+        messages = plain_messages([{"role": "user", "content": given}] if isinstance(given, str) else given.messages)
         begun: list[int] = []
         if len(messages) > 1 and messages[-1]["role"] == "assistant":  # go on with that message
-            messages, begun = messages[:-1], self._codec.encode_inner([messages[-1]["content"]])[0]
-        if layout.chat or (isinstance(given, Chat) and not layout.answer_tokens and self.tokenizer.chat_template):
-            tokens = self._codec.encode_chat(messages)
-        elif layout.answer_tokens or isinstance(given, Chat):  # a model that was trained without a template gets none
-            tokens = self._codec.encode("\n\n".join(message["content"] for message in messages))
+            messages, begun = messages[:-1], codec.encode_inner([messages[-1]["content"]])[0]
+        if layout.chat or (not isinstance(given, str) and not layout.answer_tokens and templated):
+            tokens = codec.encode_chat(messages)
+        elif layout.answer_tokens or not isinstance(
+            given, str
+        ):  # a model that was trained without a template gets none
+            tokens = codec.encode("\n\n".join(message["content"] for message in messages))
         else:  # to continue is to fill a gap at the end, and a space before it belongs to the next word
-            item["texts"] = [given, ""]
-            tokens = self._codec.encode_gaps(item["texts"])[0][0]
-        if truncation and len(layout.started(tokens)) > layout.longest_prompt:
-            tokens = tokens[-(layout.prompt_room if layout.answer_tokens else layout.length) :]
-        return {**item, "request": Request([tokens], 0, begun=begun)}
+            texts = [given, ""]
+            return {"given": given, "texts": texts, "request": self._request(codec.encode_gaps(texts)[0][:1], texts)}
+        return {"given": given, "request": Request([tokens], 0, begun=begun)}
 
     def _forward(
         self,
         batch: list[Item],
-        seed: int,
+        seed: int | None,
         generation_config: KLFlowGenerationConfig | None = None,
         streamer: BaseStreamer | None = None,
         progress_bar: bool = False,
+        logits_processor: Sequence[Processor] | None = None,
+        stopping_criteria: Sequence[Criterion] | None = None,
         **overrides: object,
     ) -> list[Item]:
         settings = resolve_settings(self.model, generation_config, overrides)
         if settings.eos_token_id is None:
             settings.eos_token_id = self.tokenizer.eos_token_id
-        outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, streamer, progress_bar))
+        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, self._codec)
+        outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, controls))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 
     def postprocess(self, item: Item, return_full_text: bool = True, return_tensors: bool = False) -> list[Record]:
@@ -151,7 +179,7 @@ class KLFlowPipeline(Pipeline):
             return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
         given = item["given"]
         if "texts" not in item:
-            text = self._codec.decode_inner(output.parts[0])
+            text = (self._codec.decode_inner if output.request.begun else self._codec.decode_answer)(output.parts[0])
         else:
             text = (
                 self._codec.decode_fills(item["texts"], output.parts)[0]
@@ -163,9 +191,10 @@ class KLFlowPipeline(Pipeline):
         if isinstance(given, Chat):
             *earlier, last = given.messages
             if earlier and last["role"] == "assistant":
-                return {"generated_text": [*earlier, {**last, "content": last["content"] + text}]}
+                return {"generated_text": [*earlier, {**last, "content": plain_messages([last])[0]["content"] + text}]}
             return {"generated_text": [*given.messages, {"role": "assistant", "content": text}]}
-        return {"generated_text": given + text}
+        glued = "texts" not in item and given[-1:].strip() and text[:1].strip()  # an answer is no part of its question
+        return {"generated_text": given + "\n" * bool(glued) + text}
 
     def get_iterator(
         self,
@@ -178,7 +207,7 @@ class KLFlowPipeline(Pipeline):
     ) -> Iterator[list[Record]]:
         """Batches by itself, because a request carries its index in the call, on which its noise depends."""
         check_integer("batch_size", batch_size, 1)
-        options = {**forward_params, "seed": resolve_seed(forward_params.get("seed"))}
+        options = {**forward_params, "seed": call_seed(forward_params.get("seed"), self._settings(forward_params))}
 
         def results(numbered: Iterable[tuple[int, object]]) -> Iterator[list[Record]]:
             numbered = iter(numbered)

@@ -21,7 +21,12 @@ LAST_TIME = 0.999
 
 
 def hidden_states(denoiser: Denoiser, tokens: Tensor, revealed: Tensor, times: Tensor) -> Tensor:
-    """A masked position gets the model's learned "unknown" vector, and nothing else."""
+    """A masked position gets the model's learned "unknown" vector and nothing else, or a parent's mask token."""
+    parts = denoiser.parts
+    if parts.parent is not None:
+        mean, peak = parts.prior_embedding
+        mixed = torch.where(revealed[:, None], F.embedding(tokens, parts.table), mean)
+        return denoiser.hidden((mixed, torch.where(revealed, 1.0, peak)), None, times)
     return denoiser.hidden(
         (F.embedding(tokens, denoiser.parts.table) * revealed[:, None], revealed.float()), None, times
     )

@@ -10,7 +10,6 @@ from transformers.utils import cached_file, logging
 from hf_klflow import BUNDLED_MODEL
 from hf_klflow.common.extras import require
 from hf_klflow.common.upstream import optional_file
-from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 
 
@@ -51,8 +50,6 @@ def load_model(name: str, **options: object) -> KLFlowModel:
         raise FileNotFoundError(f"{name} holds no model: it has no config.json.")
     if adapter:
         require("peft", "peft")
-    elif (model_type := KLFlowConfig.get_config_dict(path)[0].get("model_type")) != "klflow":
-        raise ValueError(f"{name} holds a {model_type!r} model, not a KL-Flow model.")
     return KLFlowModel.from_pretrained(path, **options)
 
 

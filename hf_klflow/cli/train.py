@@ -58,6 +58,7 @@ _IN_HELP = {
     *DEFAULTS,
     *("output_dir", "max_steps", "num_train_epochs", "gradient_accumulation_steps", "eval_steps", "seed", "bf16"),
 }
+PARENT_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
 
 
@@ -71,7 +72,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--validation-size", type=int, metavar="N", help="the most rows to validate on; 0 for none")
     add_source_arguments(parser)
-    parser.add_argument("--model", help="a model to fine-tune: a folder, a Hub name, or 'bundled'")
+    parser.add_argument(
+        "--model",
+        help="a KL-Flow model to fine-tune, or a language model to convert: a folder, a Hub name, or 'bundled'",
+    )
     parser.add_argument("--preset", choices=PRESETS, help="the size of a new model (default: tiny)")
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's, or a new byte-level BPE)")
     parser.add_argument(
@@ -125,7 +129,8 @@ def _model_and_tokenizer(
                 )
         return model, load_tokenizer(checkpoint)
     if args.model:
-        return load_model(args.model, **adjustments), load_tokenizer(args.tokenizer or args.model)
+        precision = "auto" if args.lora_rank else torch.float32  # small updates are lost in half precision
+        return load_model(args.model, dtype=precision, **adjustments), load_tokenizer(args.tokenizer or args.model)
     if args.max_length:
         adjustments.setdefault("max_position_embeddings", args.max_length)
     preset = args.preset or "tiny"
@@ -205,6 +210,8 @@ def run(args: argparse.Namespace) -> None:
     )
     set_seed(training_args.seed)
     model, tokenizer = _model_and_tokenizer(args, checkpoint, rows)
+    for name in ("per_device_train_batch_size", "per_device_eval_batch_size") if model.config.parent else ():
+        setattr(training_args, name, getattr(args, name) or PARENT_BATCH_SIZE)
     lora = args.lora_rank and require("peft", "peft").LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank)
     with contextlib.redirect_stdout(sys.stderr):  # Trainer prints its logs
         trainer = KLFlowTrainer(

@@ -7,6 +7,7 @@ The underscored names that transformers documents for subclasses are not private
 import os
 from collections.abc import Mapping
 
+from transformers import PreTrainedConfig, PreTrainedModel
 from transformers.utils import cached_file
 
 
@@ -18,6 +19,26 @@ def optional_file(source: str | os.PathLike[str], name: str, **options: object) 
 def named_adapter(adapter_kwargs: Mapping[str, str] | None) -> str | None:
     """The Auto classes hand `from_pretrained` an adapter's base model, and name the adapter only under this key."""
     return (adapter_kwargs or {}).get("_adapter_model_path")
+
+
+def attention_of(config: PreTrainedConfig) -> str | None:
+    """The attention kernel, which decides the form of a mask. It can be set in public, but not read."""
+    return config._attn_implementation
+
+
+def adopt_loading_rules(model: PreTrainedModel, inner: PreTrainedModel, path: str) -> None:
+    """`post_init` collects tied weights and the like from a model's children, and `inner` lies deeper, at `path`."""
+    model.all_tied_weights_keys |= {f"{path}.{a}": f"{path}.{b}" for a, b in inner.all_tied_weights_keys.items()}
+    model._keys_to_ignore_on_save |= {f"{path}.{key}" for key in inner._keys_to_ignore_on_save}
+    for name in (
+        "_no_split_modules",
+        "_skip_keys_device_placement",
+        "_keep_in_fp32_modules",
+        "_keep_in_fp32_modules_strict",
+        "_keys_to_ignore_on_load_missing",
+        "_keys_to_ignore_on_load_unexpected",
+    ):
+        setattr(model, name, set(getattr(inner, name)))
 
 
 def forget_registration(pipeline: type) -> None:

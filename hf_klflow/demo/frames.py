@@ -9,8 +9,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 
 class Span(NamedTuple):

@@ -12,7 +12,7 @@ from hf_klflow.common.extras import require
 from hf_klflow.demo.frames import Frame, Span, colour, frames
 from hf_klflow.flow.samplers import SAMPLERS
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Layout
+from hf_klflow.text.layout import Layout
 
 if TYPE_CHECKING:
     from gradio import Blocks, Slider

@@ -14,8 +14,9 @@ from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progre
 from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Canvas, Layout, collate
+from hf_klflow.text.canvas import Canvas, collate
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 
 def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Canvas]:

@@ -15,8 +15,8 @@ from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
 
 _GAP = "\0"  # no Python source can hold it

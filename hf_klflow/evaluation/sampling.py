@@ -11,7 +11,7 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import map_across_processes
 from hf_klflow.evaluation.common import progress
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Layout
+from hf_klflow.text.layout import Layout
 
 Prompt = str | list[dict[str, str]]
 

@@ -52,9 +52,9 @@ def uniform(keys: Tensor) -> Tensor:
     return (((keys >> 40) & (2**24 - 1)) + 1).float() * 2.0**-24
 
 
-def heads(key: int) -> bool:
-    """`uniform(key) <= 0.5`, on the host."""
-    return key >= 0
+def host_uniform(key: int) -> float:
+    """`uniform` of one key."""
+    return (((key >> 40) & (2**24 - 1)) + 1) * 2.0**-24
 
 
 def token_codes(vocab_size: int, device: torch.device) -> Tensor:

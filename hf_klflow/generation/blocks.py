@@ -1,21 +1,26 @@
-"""Turns requests into tokens: lays out canvases, runs the flow block by block, and cuts each slot at its end."""
+"""Turns requests into tokens, block by block: lays out canvases, batches them, and runs a sampler on each batch."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from tqdm.auto import tqdm
-from transformers.generation import BaseStreamer
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.flow_run import Draft
-from hf_klflow.generation.outputs import Output, Request
+from hf_klflow.generation.gap_search import search_gaps
+from hf_klflow.generation.lanes_run import follow_lanes
+from hf_klflow.generation.outputs import Output, Request, searches_gaps
+from hf_klflow.generation.pages import Page
 from hf_klflow.generation.settings import MAX_SEQUENCES, KLFlowGenerationConfig
-from hf_klflow.network.batch import Batch, upload
+from hf_klflow.generation.streaming import Stream
+from hf_klflow.network.attention import Memory
+from hf_klflow.network.batch import Batch
+from hf_klflow.network.converted import bind
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parts import Parts
-from hf_klflow.text.canvas import ANSWER, GAP, Canvas
 
 Follow = Callable[[Denoiser, Chooser, int, bool], Iterator[Draft | None]]
 # The float32 state of one batch is kept under this many elements; a larger call runs as several batches.
@@ -23,36 +28,92 @@ CPU_STATE = 2**28
 ACCELERATOR_STATE = 2**31
 
 
-def _chooser(
-    parts: Parts, outputs: Sequence[Output], canvases: Sequence[Canvas], settings: KLFlowGenerationConfig
-) -> Chooser:
-    seeds = [derive_seed(output.seed, len(output.parts[0])) for output in outputs]
-    chooser = Chooser(Denoiser(parts, Batch.of(canvases, seeds, parts.device)), settings)
-    in_slot = [role in (ANSWER, GAP) for canvas in canvases for slot in canvas.slots for role in canvas.roles[slot]]
-    if any(in_slot) and parts.layout.end_token_id is not None:
-        chooser.in_slot = upload(in_slot, parts.device, torch.bool)
-    too_early = [
-        len(output.parts[0]) + offset < output.minimum
-        for output, canvas in zip(outputs, canvases, strict=True)
-        for offset in range(canvas.count)
-    ]
-    if any(too_early) and outputs[0].end_tokens:
-        chooser.too_early = upload(too_early, parts.device, torch.bool)
-        chooser.end_tokens = upload(outputs[0].end_tokens, parts.device)
-    return chooser
+class _Writer:
+    def __init__(
+        self, parts: Parts, follow: Follow, settings: KLFlowGenerationConfig, controls: Controls, bar: tqdm
+    ) -> None:
+        self.parts, self.follow, self.settings, self.controls, self.bar = parts, follow, settings, controls, bar
+        self.memories: list[tuple[Memory, list[Page]]] = []
+
+    def _steps(self, page: Page) -> int:
+        rate = self.settings.tokens_per_step
+        return 0 if page.is_lanes else -(-page.canvas.count // rate) if rate else self.settings.num_inference_steps
+
+    def _batches(self, pages: list[Page]) -> Iterator[list[Page]]:
+        """Pages share a batch if they take equally many steps."""
+        elements = CPU_STATE if self.parts.device.type == "cpu" else ACCELERATOR_STATE
+        for _, group in itertools.groupby(sorted(pages, key=self._steps), self._steps):
+            alike = list(group)
+            width = max(len(page.widths) if page.is_lanes else page.canvas.count for page in alike)
+            size = max(1, elements // (len(self.parts.log_unigram) * width))
+            yield from (alike[start : start + size] for start in range(0, len(alike), size))
+
+    def _memory(self, pages: list[Page]) -> Memory:
+        """The cache of these sequences' last block, if their context has only grown since."""
+        for index, (memory, earlier) in enumerate(self.memories):
+            found = {
+                page.output: (row, page.canvas.tokens[: memory.known[row] + 1]) for row, page in enumerate(earlier)
+            }
+            if all(page.output in found and _begins(page, found[page.output][1]) for page in pages):
+                memory.keep([found[page.output][0] for page in pages])
+                return self.memories.pop(index)[0]
+        return Memory(len(pages), self.settings.use_cache)
+
+    def _flow(self, denoiser: Denoiser, chooser: Chooser, pages: list[Page], drafts: bool) -> Iterator[None]:
+        for draft in self.follow(denoiser, chooser, self._steps(pages[0]), drafts or chooser.process is not None):
+            if draft is not None:
+                tokens = iter(draft.tokens.tolist())
+                confidence = itertools.repeat(1.0) if draft.confidence is None else iter(draft.confidence.tolist())
+                for page in pages:
+                    page.slots = [list(itertools.islice(tokens, width)) for width in page.widths]
+                    page.confidence = [list(itertools.islice(confidence, width)) for width in page.widths]
+            yield
+
+    def _block(self, pages: list[Page], memory: Memory | None, stream: Stream | None) -> None:
+        batch = Batch.of([page.canvas for page in pages], self.parts.device, [page.seed for page in pages])
+        denoiser, drafts = bind(self.parts, batch, memory), stream is not None and stream.takes_drafts
+        chooser = Chooser.of(denoiser, pages, self.settings, self.controls)
+        self.bar.total = self.bar.n + (self._steps(pages[0]) or max(max(page.widths) for page in pages))
+        for _ in (follow_lanes if pages[0].is_lanes else self._flow)(denoiser, chooser, pages, drafts):
+            if stream and drafts:
+                stream.draft(pages[0].shown())
+            for page in pages:
+                page.settle(finished=False)
+            if stream:
+                stream.send(block_ends=False)
+            self.bar.update()
+            if pages[0].is_lanes and self.controls.out_of_time(self.settings):
+                break
+        for page in pages:
+            page.settle(finished=True)
+        if stream:
+            stream.send(block_ends=True)
+
+    def write(self, outputs: Sequence[Output], stream: Stream | None = None) -> None:
+        while pages := [Page(output) for output in outputs if not output.done]:
+            memories = []
+            for group in self._batches(pages):
+                memory = self._memory(group) if self.parts.causal else None
+                self._block(group, memory, stream)
+                if memory is not None and not all(page.output.done for page in group):
+                    memories.append((memory, group))
+            self.memories = memories
+            if self.controls.out_of_time(self.settings):
+                return
+
+    def search(self, output: Output, stream: Stream | None) -> None:
+        page = Page(output)
+        for fills in search_gaps(self.parts, output, self.write):
+            page.slots[: len(fills)], page.confidence[: len(fills)] = fills, [[1.0] * len(fill) for fill in fills]
+            if stream and stream.takes_drafts:
+                stream.draft(page.shown())
+        page.settle(finished=True)
+        if stream:
+            stream.send(block_ends=True)
 
 
-def _by_slot(values: torch.Tensor, canvases: Sequence[Canvas]) -> list[list[list]]:
-    """Values at the open positions, as a list for each slot of each canvas."""
-    flat = iter(values.tolist())
-    return [[list(itertools.islice(flat, slot.stop - slot.start)) for slot in canvas.slots] for canvas in canvases]
-
-
-def _put_draft(streamer: BaseStreamer, output: Output, canvas: Canvas, draft: Draft) -> None:
-    [slots], extra = _by_slot(draft.tokens, [canvas]), {}
-    if getattr(streamer, "_takes_confidence", False) and draft.confidence is not None:
-        extra["confidence"] = output.shown_confidence(slots, _by_slot(draft.confidence, [canvas])[0])
-    streamer.put_draft(torch.tensor([output.shown(slots)], dtype=torch.long, device="cpu"), **extra)
+def _begins(page: Page, tokens: list[int]) -> bool:
+    return len(tokens) <= page.canvas.slots[0].start and page.canvas.tokens[: len(tokens)] == tokens
 
 
 @torch.no_grad()
@@ -61,46 +122,26 @@ def write(
     follow: Follow,
     requests: Sequence[Request],
     settings: KLFlowGenerationConfig,
-    seed: int,
-    streamer: BaseStreamer | None = None,
-    progress_bar: bool = False,
+    seed: int | None,
+    controls: Controls,
 ) -> list[Output]:
-    """`num_return_sequences` finished outputs for each request, in order."""
-    count = len(requests) * settings.num_return_sequences
+    """`num_return_sequences` finished outputs for each request, in order. Without a seed, all have the same noise."""
+    count, streamer = len(requests) * settings.num_return_sequences, controls.streamer
     if count > MAX_SEQUENCES:
         raise ValueError(f"One batch may hold {MAX_SEQUENCES:,} sequences, and this one has {count:,}. Split it.")
     if streamer is not None and count != 1:
         raise ValueError(f"A streamer shows one sequence, and this call writes {count}.")
+    stop = controls.stop(settings, parts.device)
     outputs = [
-        Output(request, derive_seed(seed, request.index, number), parts.layout, settings)
+        Output(request, number if seed is None else derive_seed(seed, request.index, number), parts, settings, stop)
         for request in requests
         for number in range(settings.num_return_sequences)
     ]
-    if streamer is not None:
-        streamer.put(
-            torch.tensor([[] if outputs[0].has_gaps else requests[0].pieces[0]], dtype=torch.long, device="cpu")
-        )
-    drafts = hasattr(streamer, "put_draft")
-    elements = CPU_STATE if parts.device.type == "cpu" else ACCELERATOR_STATE
-
-    with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not progress_bar) as bar:
-        while active := [output for output in outputs if not output.done]:
-            canvases = [output.canvas() for output in active]
-            size = max(1, elements // (len(parts.log_unigram) * max(len(canvas.tokens) for canvas in canvases)))
-            bar.total += settings.num_inference_steps * len(range(0, len(active), size))
-            for start in range(0, len(active), size):
-                group, pages = active[start : start + size], canvases[start : start + size]
-                chooser = _chooser(parts, group, pages, settings)
-                for draft in follow(chooser.denoiser, chooser, settings.num_inference_steps, drafts):
-                    if drafts and draft:
-                        _put_draft(streamer, group[0], pages[0], draft)
-                    bar.update()
-                assert draft is not None  # the last step always gives one
-                result = _by_slot(draft.tokens, pages)
-                if streamer is not None:
-                    streamer.put(torch.tensor([group[0].shown(result[0])], dtype=torch.long, device="cpu"))
-                for output, written in zip(group, result, strict=True):
-                    output.accept(written)
-    if streamer is not None:
-        streamer.end()
+    stream = None if streamer is None else Stream(streamer, outputs[0])
+    with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not controls.progress_bar) as bar:
+        writer = _Writer(parts, follow, settings, controls, bar)
+        for output in outputs:
+            if output.has_gaps and searches_gaps(parts):
+                writer.search(output, stream)
+        writer.write(outputs, stream)
     return outputs

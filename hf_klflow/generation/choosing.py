@@ -4,31 +4,112 @@ In a slot the filler is one token against many that each go on with the text. Ta
 the temperature, would favour it although the text most likely goes on. So both act on the other tokens alone.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hf_klflow.flow.drawing import draw_tokens
+from hf_klflow.generation.controls import Controls, Processor
+from hf_klflow.generation.outputs import searches_gaps
+from hf_klflow.generation.pages import Page
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.network.parts import Parts
+from hf_klflow.text.canvas import ANSWER
 
 Index = Tensor | slice  # some of a batch's open positions
+
+Place = tuple[Page, int, int]  # with a slot of the page, and an offset in it
+
+
+def _has_filler(page: Page) -> bool:
+    return page.output.has_gaps or page.filler or (not page.is_lanes and page.canvas.roles[-1] == ANSWER)
+
+
+def _bans(
+    parts: Parts, places: list[Place], controls: Controls
+) -> Iterator[tuple[Callable[[], list[int]], list[bool]]]:
+    """Tokens, which are listed only if needed, and the positions that may not take them."""
+    layout, output, everywhere = parts.layout, places[0][0].output, [True] * len(places)
+    # With filler, a lane is sure of only one token. Its end token ends the text only at its first position.
+    early = [
+        page.before + offset + (slot if page.filler else slot * page.widths[0]) < page.output.minimum
+        for page, slot, offset in places
+    ]
+    closing = [token for token in output.end_tokens if token == layout.end_token_id]
+    yield lambda: [token for token in output.end_tokens if token not in closing], early
+    yield (
+        lambda: closing,
+        [flag and not (page.filler and offset) for flag, (page, _, offset) in zip(early, places, strict=True)],
+    )
+    yield (
+        lambda: list(range(layout.tokenizer_size, len(parts.log_unigram))) if layout.tokenizer_size else [],
+        everywhere,
+    )
+    if (parent := parts.parent) is not None and searches_gaps(parts):
+        yield lambda: parent.special_token_ids, [page.output.has_gaps for page, _, _ in places]
+    if (codec := controls.codec) is not None:
+        first = [
+            not (offset or slot or page.before) and any(page.output.request.spaced[:1]) for page, slot, offset in places
+        ]
+        wanted = [not page.output.has_gaps or searches_gaps(parts) for page, _, _ in places]
+        yield lambda: codec.glued_tokens, [a and b for a, b in zip(first, wanted, strict=True)]
+
+
+def _process(processors: list[Processor], places: list[Place], logits: Tensor, rows: Index) -> Tensor:
+    done = []
+    for scores, index in zip(
+        logits[:, None], torch.arange(len(places), device=logits.device)[rows].tolist(), strict=True
+    ):
+        page, slot, offset = places[index]
+        history = upload([page.history(slot, offset)], logits.device)
+        for processor in processors:
+            scores = processor(history, scores)
+        done.append(scores)
+    return torch.cat(done)
+
+
+class Ban(NamedTuple):
+    tokens: Tensor
+    where: Tensor  # boolean, for each open position
 
 
 @dataclass
 class Chooser:
-    """The flags have one entry for each open position of the batch. Logits are [n, vocab]."""
+    """For the open positions of one batch, as a flat list. Logits are [n, vocab]."""
 
     denoiser: Denoiser
     settings: KLFlowGenerationConfig
     in_slot: Tensor | None = None  # where the end token is a filler
-    too_early: Tensor | None = None  # where none of `end_tokens` may stand
-    end_tokens: Tensor | None = None
+    bans: list[Ban] = field(default_factory=list)
+    process: Callable[[Tensor, Index], Tensor] | None = None  # the caller's change to the network's logits
+
+    @classmethod
+    def of(
+        cls, denoiser: Denoiser, pages: Sequence[Page], settings: KLFlowGenerationConfig, controls: Controls
+    ) -> "Chooser":
+        parts, chooser = denoiser.parts, cls(denoiser, settings)
+        places = [
+            (page, slot, offset) for page in pages for slot, width in enumerate(page.widths) for offset in range(width)
+        ]
+        in_slot = [_has_filler(page) for page in pages for _ in range(page.canvas.count)]
+        if any(in_slot) and parts.layout.end_token_id is not None:
+            chooser.in_slot = upload(in_slot, parts.device, torch.bool)
+        for tokens, where in _bans(parts, places, controls):
+            if any(where) and (banned := tokens()):
+                chooser.bans.append(Ban(upload(banned, parts.device), upload(where, parts.device, torch.bool)))
+        if processors := controls.processors(settings):
+            chooser.process = partial(_process, processors, places)
+        return chooser
 
     def ban(self, values: Tensor, rows: Index, floor: float = -torch.inf) -> Tensor:
-        if self.too_early is not None:
-            values[:, self.end_tokens] = values[:, self.end_tokens].masked_fill(self.too_early[rows, None], floor)
+        for tokens, where in self.bans:
+            values[:, tokens] = values[:, tokens].masked_fill(where[rows, None], floor)
         return values
 
     def _with_filler(self, logits: Tensor, logit: Tensor | float, rows: Index | None = None) -> Tensor:
@@ -40,6 +121,9 @@ class Chooser:
 
     def logits(self, head: Tensor, scores: Tensor | None, rows: Index) -> Tensor:
         """What tokens are chosen from, given the head's output and the state's scores."""
+        if self.process is not None:
+            prior = 0 if self.denoiser.prior is None else self.denoiser.prior
+            head = self.process(head + prior, rows) - prior
         logits = self.denoiser.logits(head, scores, self.settings.temperature)
         if self.in_slot is not None and self.settings.temperature != 1:  # the filler stays as probable as it was
             plain = self.denoiser.logits(head, scores)

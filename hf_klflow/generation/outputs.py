@@ -1,15 +1,21 @@
 """One sequence as it is written: its budget, its next canvas, and where it ends."""
 
 import itertools
-import math
 from dataclasses import dataclass, field
 
 from transformers.utils import logging
 
+from hf_klflow.generation.controls import Stop
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
-from hf_klflow.text.canvas import Canvas, Layout
+from hf_klflow.network.parts import Parts
+from hf_klflow.text.canvas import Canvas
+from hf_klflow.text.lanes import lane_block, until_end
+from hf_klflow.text.layout import Layout
 
 logger = logging.get_logger("transformers.hf_klflow")
+
+TRAINED_LANES = 4
+PARENT_BUDGET = 256  # a parent may hold far more than anybody wants to wait for
 
 
 @dataclass
@@ -20,79 +26,107 @@ class Request:
     index: int  # of the prompt in the user's call
     description: list[int] = field(default_factory=list)
     begun: list[int] = field(default_factory=list)  # the start of the answer, when the caller has written it
+    spaced: list[bool] = field(default_factory=list)  # for each piece, whether a space after it was taken off
+
+
+def lane_count(layout: Layout, settings: KLFlowGenerationConfig) -> int:
+    return settings.tokens_per_step or (TRAINED_LANES if layout.lane_tokens else 1)
+
+
+def searches_gaps(parts: Parts) -> bool:
+    """A masked parent knows what fits a gap, but until it is trained on gaps it has no filler to end one with."""
+    return parts.parent is not None and not parts.causal and not parts.layout.gap_tokens
 
 
 class Output:
-    """One sequence as it is written. `parts` holds the new tokens: one list for a prompt, or one for each gap."""
+    """`parts` holds the new tokens: one list for a prompt, or one for each gap."""
 
-    def __init__(self, request: Request, seed: int, layout: Layout, settings: KLFlowGenerationConfig) -> None:
-        self.request, self.seed, self.layout = request, seed, layout
+    def __init__(
+        self, request: Request, seed: int, parts: Parts, settings: KLFlowGenerationConfig, stop: Stop | None = None
+    ) -> None:
+        self.request, self.seed, self.settings, self.stop = request, seed, settings, stop
+        self.layout, self.causal = parts.layout, parts.causal
         self.has_gaps = len(request.pieces) > 1
         self.parts: list[list[int]] = [[]]
         self.end_token: int | None = None  # set when the model ended the text itself
         self.done = False
         # The layout's end token is the filler too, so it ends a text whatever other tokens the caller names.
-        ends = [*stop_tokens(settings), layout.end_token_id]
+        ends = [*stop_tokens(settings), self.layout.end_token_id]
         self.end_tokens = [token for token in dict.fromkeys(ends) if token is not None]
-        self.context = [layout.started(request.pieces[0]), *request.pieces[1:]]
+        self.context = [self.layout.started(request.pieces[0]), *request.pieces[1:]]
         given = sum(map(len, self.context)) + len(request.description)
-        if self.has_gaps:
-            gaps = len(self.context) - 1
-            wanted = min(settings.max_gap_tokens, settings.max_new_tokens or settings.max_gap_tokens)
-            self.minimum, self.budget = 0, layout.gap_width(given, gaps, wanted)
-            if self.budget < 1:
-                raise ValueError(
-                    f"The text has {given} tokens around {gaps} gap(s), and this model holds {layout.length} with the "
-                    "fills. Shorten the text."
-                )
-            if self.budget < min(wanted, layout.gap_tokens or layout.length):
-                logger.warning_once(f"Gaps were narrowed to fit this model's {layout.length} tokens.")
-            if not layout.gap_tokens:
-                logger.warning_once("This model was not trained on gaps, so it does not know where a fill should end.")
-            return
-        if given > layout.longest_prompt:
-            extra = given - len(request.pieces[0])
+        self.minimum = 0 if self.has_gaps else settings.min_new_tokens or 0
+        self.budget = self._gap_budget(given, searches_gaps(parts)) if self.has_gaps else self._budget(given, parts)
+
+    def _gap_budget(self, given: int, searching: bool) -> int:
+        layout, settings, gaps = self.layout, self.settings, len(self.context) - 1
+        wanted = min(settings.max_gap_tokens, settings.max_new_tokens or settings.max_gap_tokens)
+        budget = layout.gap_width(given + searching, gaps, wanted)  # a search closes the text with one more token
+        if budget < 1:
             raise ValueError(
-                f"The prompt has {given - extra} tokens and this model holds {layout.longest_prompt - extra}. "
+                f"The text has {given} tokens around {gaps} gap(s), and this model holds {layout.length} with the "
+                "fills. Shorten the text."
+            )
+        if budget < min(wanted, layout.gap_tokens or layout.length):
+            logger.warning_once(f"Gaps were narrowed to fit this model's {layout.length} tokens.")
+        if not layout.gap_tokens and not searching:
+            logger.warning_once("This model was not trained on gaps, so it does not know where a fill should end.")
+        return budget
+
+    def _budget(self, given: int, parts: Parts) -> int:
+        layout, settings, length = self.layout, self.settings, len(self.request.pieces[0])
+        if given > layout.longest_prompt:
+            raise ValueError(
+                f"The prompt has {length} tokens and this model holds {layout.longest_prompt - given + length}. "
                 "Shorten it, or keep its end with truncation=True (--truncation)."
             )
-        self.minimum = settings.min_new_tokens or 0
-        self.budget = settings.max_new_tokens or max(layout.length - given, layout.length // 4, self.minimum, 1)
+        if settings.max_new_tokens or not settings.max_length:
+            room = max(layout.length - given, layout.length // 4)
+            room = room if parts.parent is None else min(room, max(PARENT_BUDGET, layout.answer_tokens or 0))
+            return settings.max_new_tokens or max(room, self.minimum, 1)
+        if settings.max_length <= length:
+            raise ValueError(f"max_length is {settings.max_length}, and the prompt has {length} tokens already.")
+        return settings.max_length - length
+
+    @property
+    def room(self) -> int:
+        return self.budget - (0 if self.has_gaps else len(self.parts[0]))
 
     def canvas(self) -> Canvas:
+        layout, settings, written = self.layout, self.settings, self.request.begun + self.parts[0]
         if self.has_gaps:
-            return self.layout.gaps(self.request.description, self.context, self.budget)
-        written = self.request.begun + self.parts[0]
-        if self.layout.answer_tokens:
-            return self.layout.answer(self.context[0], written)
-        return self.layout.continuation(self.context[0] + written, self.budget - len(self.parts[0]))
-
-    def cut(self, slot: list[int]) -> list[int]:
-        """What a slot says: the tokens before its first end token, within the budget."""
-        room = self.budget - (0 if self.has_gaps else len(self.parts[0]))
-        return list(itertools.takewhile(lambda token: token not in self.end_tokens, slot[:room]))
-
-    def shown(self, slots: list[list[int]]) -> list[int]:
-        """What a streamer shows for a block: the new tokens, or the whole text when there are gaps."""
-        parts = [self.cut(slot) for slot in slots]
-        return self.joined(parts) if self.has_gaps else parts[0]
-
-    def shown_confidence(self, slots: list[list[int]], confidence: list[list[float]]) -> list[float]:
-        """A probability for each token of `shown`, and NaN for the text around gaps."""
-        parts = [values[: len(self.cut(slot))] for slot, values in zip(slots, confidence, strict=True)]
-        pairs = itertools.zip_longest(self.request.pieces if self.has_gaps else [[]], parts, fillvalue=())
-        return [value for piece, part in pairs for value in (*[math.nan] * len(piece), *part)]
+            canvas = layout.gaps(self.request.description, self.context, self.budget)
+            return canvas.as_lanes() if settings.sampler == "lanes" else canvas
+        if settings.sampler == "lanes":
+            lanes = lane_count(layout, settings)
+            return lane_block(layout, self.context[0], written, self.room, lanes, settings.lane_tokens, self.causal)
+        if layout.answer_tokens:
+            return layout.answer(self.context[0], written)
+        return layout.continuation(self.context[0] + written, self.room)
 
     def joined(self, fills: list[list[int]]) -> list[int]:
         pairs = itertools.zip_longest(self.request.pieces, fills, fillvalue=())
         return [token for piece, fill in pairs for token in (*piece, *fill)]
 
-    def accept(self, slots: list[list[int]]) -> None:
-        if self.has_gaps:
-            self.parts, self.done = [self.cut(slot) for slot in slots], True
-            return
-        new = self.cut(slots[0])
-        self.parts[0] += new
-        self.done = len(self.parts[0]) == self.budget
-        if not self.done and len(new) < len(slots[0]):
-            self.end_token, self.done = slots[0][len(new)], True
+    def fill(self, slots: list[list[int]]) -> None:
+        """Finishes a text with gaps."""
+        self.parts, self.done = [], True
+        for slot in slots:
+            before, tokens = self.joined(self.parts)[: self._length_before_gap()], until_end(slot, self.end_tokens)
+            stops = (size for size in range(1, len(tokens)) if self.stop and self.stop(before, tokens[:size]))
+            self.parts.append(tokens[: next(stops, len(tokens))])
+
+    def _length_before_gap(self) -> int:
+        return sum(map(len, [*self.parts, *self.request.pieces[: len(self.parts) + 1]]))
+
+    def extend(self, tokens: list[int]) -> None:
+        """Adds tokens to the text, until it ends."""
+        for token in tokens:
+            if self.done:
+                return
+            if token in self.end_tokens:
+                self.end_token, self.done = token, True
+                return
+            self.parts[0].append(token)
+            prompt = self.request.pieces[0]
+            self.done = not self.room or (self.stop is not None and self.stop(prompt, self.parts[0]))

@@ -1,12 +1,14 @@
 """The settings of generation, saved beside the model."""
 
-import difflib
+from collections.abc import Mapping
+from typing import Any
 
 from transformers import GenerationConfig, PreTrainedConfig
 
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
 from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.generation.foreign import check_foreign, is_foreign
 
 MAX_STEPS = 2**16
 MAX_SEQUENCES = 2**16
@@ -15,44 +17,48 @@ MAX_NEW_TOKENS = 2**20
 DEFAULTS: dict[str, object] = {
     "sampler": "hybrid",
     "num_inference_steps": 32,
+    "tokens_per_step": None,
+    "lane_tokens": None,
     "switch_time": 0.10,
+    "do_sample": True,
     "temperature": 1.0,
     "top_k": 1,
     "top_p": 1.0,
+    "repetition_penalty": 1.0,
     "max_new_tokens": None,
+    "max_length": None,
+    "max_time": None,
+    "stop_strings": None,
     "min_new_tokens": 0,
     "max_gap_tokens": 40,
     "num_return_sequences": 1,
     "max_flow_time": None,
     "time_schedule": None,
     "settled_margin": 30.0,
+    "use_cache": True,
     "bos_token_id": None,
     "eos_token_id": None,
     "pad_token_id": None,
 }
+SAMPLER_NAMES = (*SAMPLERS, "lanes")
 _METADATA = ("transformers_version", "_from_model_config", "_commit_hash")
-# What users of autoregressive models pass from habit, at the values that ask for nothing else than we do anyway.
-_HARMLESS = {"do_sample": (True,), "num_beams": (1,), "use_cache": (True, False)}
 _NONE_IS_A_VALUE = {"top_k", "top_p", "settled_margin", *(name for name, value in DEFAULTS.items() if value is None)}
-_INSTEAD = {
-    "do_sample": "KL-Flow always starts from noise: pass seed=... for a repeatable result.",
-    "num_beams": "KL-Flow has no beam search.",
-    "max_length": "Use max_new_tokens.",
-    "steps": "Use num_inference_steps.",
-}
+_CALL_ARGUMENTS = ("seed", "streamer", "logits_processor", "stopping_criteria")
 
 
-def with_implied(settings: dict[str, object]) -> dict[str, object]:
+def with_implied(given: Mapping[str, object]) -> dict[str, object]:
     """Refuses unknown names. Adds the sampler or top_k without which a given setting would have no effect."""
+    for name in given.keys() - DEFAULTS.keys():
+        check_foreign(name, given[name], [*DEFAULTS, *_CALL_ARGUMENTS])
     settings = {
         name: value
-        for name, value in settings.items()
-        if value not in _HARMLESS.get(name, ()) and (value is not None or name in _NONE_IS_A_VALUE)
+        for name, value in given.items()
+        if name in DEFAULTS and (value is not None or name in _NONE_IS_A_VALUE)
     }
-    for name in settings.keys() - DEFAULTS.keys():
-        close = difflib.get_close_matches(name, [*DEFAULTS, "seed", "streamer"], n=1)
-        hint = _INSTEAD.get(name) or (f"Did you mean {close[0]}?" if close else f"Settings: {', '.join(DEFAULTS)}.")
-        raise ValueError(f"Unknown generation argument {name!r}. {hint}")
+    if settings.get("temperature") == 0:
+        settings |= {"temperature": 1.0, "do_sample": False}
+    if settings.keys() & {"temperature", "top_k", "top_p"}:
+        settings = {"do_sample": True, **settings}
     if "switch_time" in settings:
         settings = {"sampler": "hybrid", **settings}
     if settings.get("sampler") == "ancestral" or settings.get("top_p") not in (None, 1):
@@ -64,8 +70,17 @@ class KLFlowGenerationConfig(GenerationConfig):
     """Settings of `KLFlowModel.generate`. Arguments of a call override them.
 
     Args:
-        sampler: "basic", "sampling", "hybrid" or "ancestral".
+        sampler: "basic", "sampling", "hybrid", "ancestral" or "lanes".
         num_inference_steps: Network calls for each block of text.
+        tokens_per_step: In place of that, the positions of a block for each call. For "lanes" it is their number: by
+            default 4 for a model that was trained on lanes, and else 1.
+        lane_tokens: The width of the widest lane. `None` is the trained one.
+        do_sample: False takes the most likely tokens, from noise that is the same in every call.
+        repetition_penalty: As in transformers, on the text before each position as it then stands.
+        max_length: The most tokens in prompt and output together, where `max_new_tokens` is `None`.
+        max_time: Seconds after which no more text is begun.
+        stop_strings: The text ends with the token that completes one of these.
+        use_cache: Whether a causal parent keeps its keys and values. It changes nothing but time and rounding.
         switch_time: The flow time at which "hybrid" goes from "basic" steps to "sampling" steps. Implies "hybrid".
         temperature: Divides the network's logits. The posterior denoiser's evidence is not scaled.
         top_k: Draw tokens among this many; 0 or `None` for all. It is 1 unless `top_p` or "ancestral" is given.
@@ -88,12 +103,26 @@ class KLFlowGenerationConfig(GenerationConfig):
             setattr(self, name, value)
         self.validate()
 
+    def __getattr__(self, name: str) -> Any:
+        """transformers' own code looks for its settings here, and takes `None` for one that is not set."""
+        if is_foreign(name):
+            return None
+        raise AttributeError(f"{type(self).__name__} has no setting {name!r}.")
+
     def validate(self, *args: object, **kwargs: object) -> None:
         # An attribute that was set by hand would be saved, and then stop the model from loading.
         with_implied({name: value for name, value in vars(self).items() if name[0] != "_" and name not in _METADATA})
         for token in stop_tokens(self):
             check_integer("eos_token_id", token, 0)
-        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("sampler", self.sampler, (*SAMPLERS, "lanes"))
+        for name in ("tokens_per_step", "lane_tokens", "max_length"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), 1, MAX_NEW_TOKENS)
+        check_number("repetition_penalty", self.repetition_penalty, 0, 1e4)
+        if self.max_time is not None:
+            check_number("max_time", self.max_time, 0, 1e9)
+        if not all(isinstance(text, str) and text for text in stop_strings(self)):
+            raise ValueError(f"stop_strings must be a string or a list of them, none empty: {self.stop_strings!r}.")
         check_integer("num_inference_steps", self.num_inference_steps, 1, MAX_STEPS)
         check_integer("num_return_sequences", self.num_return_sequences, 1, MAX_SEQUENCES)
         check_integer("max_gap_tokens", self.max_gap_tokens, 1, MAX_NEW_TOKENS)
@@ -125,6 +154,11 @@ class KLFlowGenerationConfig(GenerationConfig):
     def to_diff_dict(self) -> dict[str, object]:
         """Every setting is saved, so that a model keeps its behaviour when the library's defaults change."""
         return {name: value for name, value in self.to_dict().items() if not name.startswith("_")}
+
+
+def stop_strings(settings: KLFlowGenerationConfig) -> list[str]:
+    given = settings.stop_strings
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def stop_tokens(settings: KLFlowGenerationConfig) -> list[int]:

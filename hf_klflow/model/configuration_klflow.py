@@ -10,7 +10,7 @@ from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
 from hf_klflow.model.export import AUTO_MAP, PIPELINE, export_code
 from hf_klflow.network.parts import Recipe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TASK = "kl-flow-generation"
 _PIPELINES = {TASK: {"impl": PIPELINE, "pt": ["AutoModel"], "type": "text"}}
 
@@ -22,6 +22,12 @@ _SHAPES = {
     "1.5b": (48, 1600, 25, 1024, 50257),  # the paper gives no shape for it: this is GPT-2 XL's
 }
 PRESETS = (*_SHAPES, "paper")
+
+
+def our_clock(vocab_size: int, beta: float) -> dict[str, object]:
+    """Level 4.5 at 2,048 tokens, where it was tuned; the useful range moves with log log V."""
+    last_time = round(Geodesic(vocab_size, beta).time_of_margin(11.8), 4)
+    return {"max_flow_time": last_time, "time_schedule": "reveal", "blank_share": 0.25}
 
 
 class KLFlowConfig(PreTrainedConfig):
@@ -41,6 +47,7 @@ class KLFlowConfig(PreTrainedConfig):
             Applies to the posterior denoiser when the vocabulary is over 32 times larger. `None` is always exact.
         canvas_layout: How prompts and gaps were laid out in training. `KLFlowTrainer` writes it.
         generation_defaults: Settings that a new model's generation config starts with.
+        parent: For a converted model, the language model that it came from, with that model's configuration.
         format_version: The version of the checkpoint format.
     """
 
@@ -61,6 +68,7 @@ class KLFlowConfig(PreTrainedConfig):
     input_top_k: int | None = 256
     canvas_layout: dict[str, Any] | None = None
     generation_defaults: dict[str, object] | None = None
+    parent: dict[str, Any] | None = None
     bos_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
     pad_token_id: int | None = None
@@ -72,6 +80,7 @@ class KLFlowConfig(PreTrainedConfig):
             kwargs.pop("custom_pipelines", None)
         super().__post_init__(**kwargs)
         self.validate()
+        self.format_version = FORMAT_VERSION  # version 2 only adds fields, whose defaults mean what version 1 did
 
     def to_diff_dict(self) -> dict[str, object]:
         """What is saved. It names our classes for machines that have only the model's repository."""
@@ -93,7 +102,9 @@ class KLFlowConfig(PreTrainedConfig):
             )
         for name in _SHAPE:
             check_integer(name, getattr(self, name), 2 if name in ("vocab_size", "max_position_embeddings") else 1)
-        if self.hidden_size % (2 * self.num_attention_heads):
+        if self.parent and (self.denoiser != "posterior" or self.self_conditioning):
+            raise ValueError("A converted model has the posterior denoiser, and no self-conditioning.")
+        if not self.parent and self.hidden_size % (2 * self.num_attention_heads):
             raise ValueError(
                 f"hidden_size ({self.hidden_size}) must be a multiple of twice num_attention_heads "
                 f"({self.num_attention_heads}): rotary positions need heads of even width."
@@ -127,15 +138,9 @@ class KLFlowConfig(PreTrainedConfig):
             sampling = {"sampler": "hybrid", "switch_time": 0.28, "top_k": 1}
             recipe = {"denoiser": "direct", "max_flow_time": 1.0, "time_schedule": "time"}
         else:
-            # Level 4.5 at 2,048 tokens, where it was tuned; the useful range moves with log log V.
-            path = Geodesic(sized.vocab_size, sized.beta)
             sampling = {"sampler": "sampling", "top_k": 0, "temperature": 0.75}
-            recipe = {
-                "self_conditioning": True,
-                "max_flow_time": round(path.time_of_margin(11.8), 4),
-                "time_schedule": "reveal",
-                "blank_share": 0.25 if sized.denoiser == "posterior" else 0.0,
-            }
+            recipe = {"self_conditioning": True, **our_clock(sized.vocab_size, sized.beta)}
+            recipe |= {} if sized.denoiser == "posterior" else {"blank_share": 0.0}
         return cls(**{**shape, **recipe, "generation_defaults": sampling, **overrides})
 
 

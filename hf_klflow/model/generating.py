@@ -1,24 +1,28 @@
 """`generate`: padded tensors in, padded tensors out."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import GenerationConfig, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils import ModelOutput
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.flow.noise import resolve_seed
 from hf_klflow.generation.blocks import write
+from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens, with_implied
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.inputs import check_shapes, check_token_ids
 from hf_klflow.model.method import Method
 from hf_klflow.network.parts import Parts
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 
 @dataclass
@@ -29,23 +33,57 @@ class KLFlowGenerationOutput(ModelOutput):
     fills: list[list[list[int]]] | None = None
 
 
+def _given_settings(given: GenerationConfig, own: KLFlowGenerationConfig) -> KLFlowGenerationConfig:
+    """transformers' own config names only what it changes, so the rest stays the model's."""
+    if isinstance(given, KLFlowGenerationConfig):
+        return copy.copy(given)
+    if not isinstance(given, GenerationConfig):
+        raise TypeError(f"generation_config must be a KLFlowGenerationConfig, but is a {type(given).__name__}.")
+    named = {name: value for name, value in vars(given).items() if value is not None and name[0] != "_"}
+    named.pop("transformers_version", None)
+    return _override(copy.copy(own), named, lanes_trained=True)
+
+
+def _override(
+    settings: KLFlowGenerationConfig, given: Mapping[str, object], lanes_trained: bool
+) -> KLFlowGenerationConfig:
+    """Where two settings say the same thing, the one that the call names wins over the saved one."""
+    changes = with_implied(given)
+    if "num_inference_steps" in changes:
+        if settings.sampler == "lanes" and not lanes_trained:
+            changes.setdefault("sampler", "hybrid")
+        if changes.get("sampler", settings.sampler) == "lanes":  # a block takes as many calls as a lane is wide
+            changes.setdefault("lane_tokens", changes["num_inference_steps"])
+        elif changes.setdefault("tokens_per_step", None) is not None:
+            raise ValueError("num_inference_steps and tokens_per_step both set the number of steps. Pass one of them.")
+    if changes.get("max_length") is not None:
+        changes.setdefault("max_new_tokens", None)
+    if isinstance(most := changes.get("max_new_tokens"), int):
+        changes.setdefault("min_new_tokens", min(settings.min_new_tokens or 0, most))
+    settings.update(**changes)
+    return settings
+
+
 def resolve_settings(
-    model: "KLFlowGenerationMixin", given: object, overrides: Mapping[str, Any]
+    model: "KLFlowGenerationMixin", given: GenerationConfig | None, overrides: Mapping[str, object]
 ) -> KLFlowGenerationConfig:
     """The settings of one call: `overrides`, then the `given` config or else the model's."""
-    if given is not None and not isinstance(given, KLFlowGenerationConfig):
-        raise TypeError(f"generation_config must be a KLFlowGenerationConfig, but is a {type(given).__name__}.")
-    settings = copy.copy(given or model.generation_config)
+    settings = _given_settings(given or model.generation_config, model.generation_config)
     for name in ("eos_token_id", "pad_token_id"):
         for source in (model.generation_config, model.config):
             if getattr(settings, name) is None:
                 setattr(settings, name, getattr(source, name))
-    if "max_new_tokens" in overrides and "min_new_tokens" not in overrides and settings.min_new_tokens:
-        overrides = {**overrides, "min_new_tokens": min(settings.min_new_tokens, overrides["max_new_tokens"] or 2**30)}
-    settings.update(**with_implied({**overrides}))
+    settings = _override(settings, overrides, Layout.of(model.config).lane_tokens is not None)
+    if not settings.do_sample:
+        settings.update(top_k=1, temperature=1.0)
     for token in stop_tokens(settings):
         check_integer("eos_token_id", token, 0, model.config.vocab_size - 1)
     return settings
+
+
+def call_seed(seed: int | None, settings: KLFlowGenerationConfig) -> int | None:
+    """Greedy decoding draws no seed, so that it gives the same text every time."""
+    return resolve_seed(seed) if settings.do_sample or seed is not None else None
 
 
 def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[int]]:
@@ -56,6 +94,20 @@ def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[in
         elif is_real:
             pieces[-1].append(token)
     return pieces
+
+
+def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFlowGenerationConfig) -> None:
+    if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
+        return
+    if not parts.layout.trained:
+        able = "as its parent does, one token a step" if parts.causal else "only in gaps"
+        warnings.warn(
+            f"This converted model is not trained yet, so it writes well {'only ' * parts.causal}{able}. Train it with "
+            "`klflow train --model PARENT --data FILE --output-dir FOLDER`, or with KLFlowTrainer.",
+            stacklevel=2,
+        )
+    elif settings.sampler == "lanes" and not parts.layout.lane_tokens:
+        warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=2)
 
 
 class KLFlowGenerationMixin:
@@ -79,6 +131,10 @@ class KLFlowGenerationMixin:
         streamer: BaseStreamer | None = None,
         progress_bar: bool = False,
         return_dict_in_generate: bool = False,
+        logits_processor: Sequence[Processor] | None = None,
+        stopping_criteria: Sequence[Criterion] | None = None,
+        tokenizer: PreTrainedTokenizerBase | None = None,
+        truncation: bool = False,
         **kwargs: object,
     ) -> Tensor | KLFlowGenerationOutput:
         """Continues or answers each prompt, whichever the model was trained for, or fills its gaps.
@@ -91,6 +147,10 @@ class KLFlowGenerationMixin:
             description_ids: With gaps, the tokens of a task description for each row.
             seed: Fixes the noise. Each output's depends on the seed, its row and its number for that row.
             streamer: Gets the text of a single sequence, and each step's draft if it has `put_draft`.
+            logits_processor: As in transformers. Each is called for one position at a time, with the text before it.
+            stopping_criteria: As in transformers. Each is called for one sequence at a time, after each final token.
+            tokenizer: Needed for `stop_strings`.
+            truncation: Keep the end of a prompt that is too long, rather than refuse it.
             kwargs: Any setting of `KLFlowGenerationConfig`.
 
         Returns:
@@ -124,7 +184,13 @@ class KLFlowGenerationMixin:
             check_token_ids(
                 "description_ids", torch.tensor([request.description], device="cpu"), self.config.vocab_size
             )
-        outputs = self._write(requests, settings, resolve_seed(seed), streamer, progress_bar)
+        for request in requests if truncation and gap_mask is None else ():
+            request.pieces[0] = Layout.of(self.config).truncated(request.pieces[0])
+        if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
+            settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
+        codec = None if tokenizer is None else TextCodec(tokenizer)
+        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec)
+        outputs = self._write(requests, settings, call_seed(seed, settings), controls)
 
         if gap_mask is None:
             texts = [output.parts[0] + ([] if output.end_token is None else [output.end_token]) for output in outputs]
@@ -144,15 +210,16 @@ class KLFlowGenerationMixin:
         raise NotImplementedError
 
     def _write(
-        self,
-        requests: Sequence[Request],
-        settings: KLFlowGenerationConfig,
-        seed: int,
-        streamer: BaseStreamer | None = None,
-        progress_bar: bool = False,
+        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, controls: Controls
     ) -> list[Output]:
         """A method, so that FSDP can be told to gather the weights around it."""
-        return write(self._parts(), self.method.follow, requests, settings, seed, streamer, progress_bar)
+        parts = self._parts()
+        _warn_if_untrained(parts, requests, settings)
+        try:
+            return write(parts, self.method.follow, requests, settings, seed, controls)
+        finally:  # also after an error, or whoever reads from the streamer would wait for ever
+            if controls.streamer is not None:
+                controls.streamer.end()
 
     def prepare_inputs_for_generation(self, *args: object, **kwargs: object) -> None:
         """peft looks this name up when a `LoraConfig` says `task_type="CAUSAL_LM"`. Nothing of ours calls it."""

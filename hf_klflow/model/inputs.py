@@ -1,11 +1,16 @@
 """Checks a caller's tensors, and makes a batch of them with one read from the device."""
 
+import itertools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.network.batch import Batch
-from hf_klflow.text.canvas import ANSWER, IGNORE, PROMPT, Layout
+from hf_klflow.network.batch import Batch, first_true
+from hf_klflow.text.canvas import ANSWER, IGNORE, PROMPT
+from hf_klflow.text.lanes import until_end
+from hf_klflow.text.layout import Layout
 
 
 def _check_form(name: str, ids: Tensor) -> None:
@@ -40,24 +45,59 @@ def read_batch(
     input_ids: Tensor,
     attention_mask: Tensor | None,
     labels: Tensor | None,
-    role_ids: Tensor | None,
-    seeds: Tensor | None,
+    role_ids: Tensor | None = None,
+    step_ids: Tensor | None = None,
+    seeds: Tensor | None = None,
 ) -> Batch:
-    """Labelled positions are the open ones, and hold their labels."""
-    check_shapes(input_ids, attention_mask=attention_mask, labels=labels, role_ids=role_ids)
-    real = torch.ones_like(input_ids, dtype=torch.bool) if attention_mask is None else attention_mask.bool()
-    is_open = torch.zeros_like(real) if labels is None else real & (labels != IGNORE)
-    tokens = input_ids if labels is None else torch.where(is_open, labels, input_ids)
+    """Labelled positions hold their labels."""
+    check_shapes(input_ids, attention_mask=attention_mask, labels=labels, role_ids=role_ids, step_ids=step_ids)
+    labelled = torch.zeros_like(input_ids, dtype=torch.bool) if labels is None else labels != IGNORE
+    labelled = labelled if attention_mask is None else labelled & attention_mask.bool()
+    tokens = input_ids if labels is None else torch.where(labelled, labels, input_ids)
     name = "input_ids" if labels is None else "input_ids or labels"
     _check_form(name, tokens)
     if not tokens.numel():
         raise ValueError(f"input_ids is empty: its shape is {list(tokens.shape)}.")
-    facts = [*tokens.aminmax(dim=-1), real.sum(-1), is_open.sum(-1)]
-    facts.append(torch.zeros_like(facts[0]) if seeds is None else seeds.to(tokens.device).expand(len(tokens)))
-    low, high, lengths, counts, keys = torch.stack([fact.long() for fact in facts]).tolist()
-    _check_range(name, min(low), max(high), config.vocab_size)
-    if max(lengths) > (limit := config.max_position_embeddings):
-        raise ValueError(f"The input has {max(lengths)} tokens and this model holds {limit}. Shorten it.")
     if role_ids is None and Layout.of(config).answer_tokens:
-        role_ids = torch.where(is_open, ANSWER, PROMPT)
-    return Batch(tokens.long(), is_open, counts, keys, real if min(lengths) < tokens.shape[1] else None, role_ids)
+        role_ids = torch.where(labelled if step_ids is None else labelled | (step_ids != 0), ANSWER, PROMPT)
+    batch = Batch.read(tokens.long(), labelled, attention_mask, role_ids, step_ids, seeds)
+    facts, limit = batch.facts, config.max_position_embeddings
+    _check_range(name, min(row.lowest for row in facts), max(row.highest for row in facts), config.vocab_size)
+    if (length := max(row.length for row in facts)) > limit:
+        raise ValueError(f"The input has {length} tokens and this model holds {limit}. Shorten it.")
+    return batch
+
+
+def for_parent(config: KLFlowConfig, batch: Batch) -> tuple[Batch, Callable[[Tensor], Tensor]]:
+    """The batch padded on the right, as a parent needs it, and the way back for results [batch, length, ...]."""
+    length, limit = batch.real.shape[1], config.max_position_embeddings
+    if config.parent is None or not (length > limit or any(row.left_padded for row in batch.facts)):
+        return batch, lambda values: values
+    order, rows = first_true(batch.real, limit), torch.arange(len(batch.facts), device=batch.device)[:, None]
+
+    def back(values: Tensor) -> Tensor:
+        return values.new_zeros(len(values), length, *values.shape[2:]).index_put((rows, order), values)
+
+    return batch.map(lambda tensor: tensor.gather(1, order)), back
+
+
+def split_rows(
+    config: KLFlowConfig, input_ids: Tensor, attention_mask: Tensor | None, labels: Tensor | None
+) -> list[tuple[list[int], list[int]]]:
+    """Each row's prompt, and the labelled tokens after it."""
+    check_shapes(input_ids, attention_mask=attention_mask, labels=labels)
+    real = torch.ones_like(input_ids) if attention_mask is None else attention_mask
+    wanted, layout, rows = input_ids if labels is None else labels, Layout.of(config), []
+    check_token_ids(
+        "input_ids or labels", torch.where(wanted == IGNORE, input_ids, wanted) * real.bool(), config.vocab_size
+    )
+    for row in torch.stack([input_ids, wanted, real.long()], -1).tolist():
+        pairs = [(token, label) for token, label, is_real in row if is_real]
+        if labels is None and pairs and [pairs[0][0]] == layout.started([]):
+            pairs[0] = (pairs[0][0], IGNORE)
+        prompt = [token for token, _ in itertools.takewhile(lambda pair: pair[1] == IGNORE, pairs)]
+        target = until_end([label for _, label in pairs[len(prompt) :]], [IGNORE])
+        if any(label != IGNORE for _, label in pairs[len(prompt) + len(target) :]):
+            raise ValueError("The labels must be one run of tokens after the prompt. For gaps, use nll_bound.")
+        rows.append((prompt, target))
+    return rows

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from safetensors import SafetensorError
-from transformers import GenerationConfig, PreTrainedModel
+from transformers import GenerationConfig, PreTrainedModel, PreTrainedTokenizerBase
 from transformers.utils import (
     ADAPTER_CONFIG_NAME,
     ADAPTER_SAFE_WEIGHTS_NAME,
     CONFIG_NAME,
-    GENERATION_CONFIG_NAME,
     SAFE_WEIGHTS_INDEX_NAME,
     SAFE_WEIGHTS_NAME,
 )
@@ -21,39 +20,10 @@ from transformers.utils import (
 from hf_klflow.common.upstream import named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.conversion import describe, load_parent
+from hf_klflow.model.files import Source, hub_options, load_adapter_settings, save_adapter_settings, saved_settings
 
-Source = str | os.PathLike[str]
-# A config.json at the top of an adapter's folder would make transformers look for a whole model there.
-ADAPTER_SETTINGS = "klflow"
-_HUB_OPTIONS = ("cache_dir", "force_download", "proxies", "local_files_only", "token", "revision", "subfolder")
-
-
-def hub_options(given: Mapping[str, object]) -> dict[str, object]:
-    return {name: given[name] for name in _HUB_OPTIONS if given.get(name) is not None}
-
-
-def save_adapter_settings(model: PreTrainedModel, folder: Source) -> None:
-    """An adapter may have been trained with another layout than its base model's, so it keeps its own."""
-    path = Path(folder, ADAPTER_SETTINGS)
-    path.mkdir(parents=True, exist_ok=True)
-    model.config.to_json_file(path / CONFIG_NAME)
-    model.generation_config.save_pretrained(path)
-
-
-def load_adapter_settings(model: PreTrainedModel, source: Source, options: dict[str, object]) -> None:
-    options = {**options, "subfolder": Path(str(options.get("subfolder", "")), ADAPTER_SETTINGS).as_posix()}
-    if settings := _saved_settings(source, options):
-        model.generation_config = settings
-        model.config.canvas_layout = KLFlowConfig.from_pretrained(source, **options).canvas_layout
-
-
-def _saved_settings(source: Source, options: dict[str, object]) -> KLFlowGenerationConfig | None:
-    if optional_file(source, GENERATION_CONFIG_NAME, **options):
-        try:
-            return KLFlowGenerationConfig.from_pretrained(source, **options)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"The {GENERATION_CONFIG_NAME} at {source} cannot be used: {error}") from error
-    return None
+_ADJUSTABLE = ("max_position_embeddings", "max_flow_time", "time_schedule", "blank_share", "input_top_k")
 
 
 @contextlib.contextmanager
@@ -78,6 +48,12 @@ def _refuse_random_weights(info: Mapping[str, Any], source: Source | None, other
         )
 
 
+def _is_other_model(source: Source, options: Mapping[str, object]) -> bool:
+    if isinstance(options.get("config"), KLFlowConfig) and not options["config"].parent:  # type: ignore[attr-defined]
+        return False
+    return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("model_type", "klflow") != "klflow"
+
+
 class KLFlowPreTrainedModel(PreTrainedModel):
     config: KLFlowConfig
     config_class = KLFlowConfig
@@ -85,7 +61,10 @@ class KLFlowPreTrainedModel(PreTrainedModel):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Source | None, *args: object, **kwargs: Any) -> Self:
-        """As for any model, but from safetensors only, and a missing weight is an error rather than a random one."""
+        """As for any model, but from safetensors only, and a missing weight is an error rather than a random one.
+
+        A causal or masked language model is converted, as by `from_language_model`.
+        """
         source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
         adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
@@ -94,10 +73,44 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         if listing and adapter == source and not Path(str(source), CONFIG_NAME).exists():
             source = json.loads(Path(listing).read_text(encoding="utf-8"))["base_model_name_or_path"]
             kwargs = {name: value for name, value in kwargs.items() if name not in ("revision", "subfolder")}
-        model, info = cls._from_weights(source, *args, **kwargs)
+        use_cache = kwargs.pop("use_cache", True)
+        if source is not None and _is_other_model(source, kwargs):
+            passed_on = {name: value for name, value in kwargs.items() if name[0] != "_" and name != "config"}
+            ours = {name: passed_on.pop(name) for name in _ADJUSTABLE if name in passed_on}
+            model, info = cls.from_language_model(source, **passed_on), dict[str, object]()
+            if ours.get("max_position_embeddings", 0) > model.config.max_position_embeddings:
+                raise ValueError(f"{source} holds {model.config.max_position_embeddings} tokens, and no more.")
+            model.config.update(ours)
+            model.config.validate()
+        else:
+            model, info = cls._from_weights(source, *args, **kwargs)
         if listing and not model._holds_adapter():  # transformers loads one that lies beside the weights
             model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
+        model.generation_config.use_cache &= use_cache is not False
         return (model, info) if wants_info else model  # type: ignore[return-value]
+
+    @classmethod
+    def from_language_model(
+        cls, model: Source | PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None = None, **kwargs: object
+    ) -> Self:
+        """A KL-Flow model whose network is a pretrained causal or masked language model, and whose logits are its.
+
+        Args:
+            model: A Hub name, a folder, or a loaded model. That is not copied: it loses its dropout, and training
+                changes its weights.
+            tokenizer: Gives a masked parent's special tokens. By default the one beside the model, or else
+                `mask_token_id` in its config.
+            kwargs: For the parent's `from_pretrained`, such as `dtype`, `revision` or `quantization_config`.
+        """
+        if isinstance(model, str | os.PathLike):
+            parent, name = load_parent(model, **kwargs), os.fspath(model)
+        elif not isinstance(model, PreTrainedModel):
+            raise TypeError(f"model must be a name, a folder or a model of transformers, not a {type(model).__name__}.")
+        elif kwargs:
+            raise TypeError(f"{', '.join(kwargs)} is for loading a model, and this one is loaded already.")
+        else:
+            parent, name = model, model.name_or_path
+        return cls(describe(parent, name, tokenizer, hub_options(kwargs)), parent=parent).eval()
 
     @classmethod
     def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, dict[str, object]]:
@@ -126,7 +139,7 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         if generation_config is not None:
             self.generation_config = KLFlowGenerationConfig.from_dict(generation_config.to_dict())
         elif source is not None:
-            self.generation_config = _saved_settings(source, hub_options(kwargs)) or self.generation_config
+            self.generation_config = saved_settings(source, hub_options(kwargs)) or self.generation_config
 
     def load_adapter(self, peft_model_id: Source | None = None, *args: object, **kwargs: Any) -> object:
         """As for any model. The adapter's own layout and generation settings come with it."""

@@ -1,31 +1,46 @@
 """`KLFlowModel`: the weights, and the calls that transformers and its users make on them."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from transformers import initialization as init
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.utils import ModelOutput
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
+from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
-from hf_klflow.model.generating import KLFlowGenerationMixin
-from hf_klflow.model.inputs import read_batch
+from hf_klflow.model.conversion import find_tokenizer, portable_config
+from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
+from hf_klflow.model.inputs import for_parent, read_batch, split_rows
+from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
 from hf_klflow.model.method import KLFlow, Method
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.network.converted import bind
+from hf_klflow.network.linear import Direction
 from hf_klflow.network.parts import Parts
+from hf_klflow.network.pretrained import Parent, PretrainedBackbone
 from hf_klflow.network.tiles import Result
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
-from hf_klflow.text.canvas import NUM_ROLES, TEXT, Layout
+from hf_klflow.text.canvas import NUM_ROLES, TEXT
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.lanes import has_filler
+from hf_klflow.text.layout import Layout
 
 _IGNORED = ("return_dict", "token_type_ids", "use_cache")  # what wrappers and tokenizers pass to every model
+
+# What peft and `Trainer` look for on a model that was loaded quantised.
+_HOW_LOADED = ("hf_quantizer", "is_quantized", "quantization_method", "is_loaded_in_4bit", "is_loaded_in_8bit")
 
 
 @dataclass
@@ -49,29 +64,67 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
     supports_gradient_checkpointing = True
     accepts_loss_kwargs = True
     _supports_sdpa = True
+    _supports_flex_attn = True  # a converted model hands the choice to its parent
     _no_split_modules = ["KLFlowBlock"]
     _compile_options: tuple[tuple[str, object], ...] | None = None
     log_unigram: Tensor
     method: Method = KLFlow()
 
-    def __init__(self, config: KLFlowConfig) -> None:
+    def __init__(self, config: KLFlowConfig, parent: PreTrainedModel | None = None) -> None:
         config.validate()
+        attention = attention_of(config)  # what the user asked for, before transformers fills in a default
         super().__init__(config)
         width = config.hidden_size
-        self.embed_tokens = nn.Embedding(config.vocab_size, width)
+        if config.parent is None:
+            self.embed_tokens = nn.Embedding(config.vocab_size, width)
         # Plain text's role stays zero, so a role that training never used reads as plain text.
         self.embed_roles = nn.Embedding(NUM_ROLES, width, padding_idx=TEXT)
-        self.unknown_proj = nn.Linear(1, width, bias=False) if config.denoiser == "posterior" else None
+        self.unknown_proj = Direction(width) if config.denoiser == "posterior" else None
         self.previous_proj = nn.Linear(width, width, bias=False) if config.self_conditioning else None
-        self.backbone = KLFlowBackbone(config)
-        self.lm_head = nn.Linear(width, config.vocab_size, bias=False)
         self.register_buffer("log_unigram", torch.zeros(config.vocab_size))  # uniform until the trainer counts tokens
+        if config.parent is None:
+            self.backbone: KLFlowBackbone | PretrainedBackbone = KLFlowBackbone(config)
+            self.lm_head = nn.Linear(width, config.vocab_size, bias=False)
         self.post_init()
+        if config.parent is not None:  # only now, so that its weights are left as they are
+            self.backbone = PretrainedBackbone(Parent(**config.parent), parent, attention)
+            adopt_loading_rules(self, self.backbone.parent, "backbone.parent")
+        if parent is not None:
+            self._join(parent)
+
+    @torch.no_grad()
+    def _join(self, parent: PreTrainedModel) -> None:
+        """Puts our few weights beside a loaded parent's. A causal parent's blank starts as its mean embedding."""
+        embed = parent.get_input_embeddings()
+        table = embed(torch.arange(self.config.vocab_size, device=parent.device))
+        assert self.unknown_proj is not None
+        for module in (self.embed_roles, self.unknown_proj):
+            module.to(table)
+        self.log_unigram = self.log_unigram.to(table.device)
+        if self._parts().causal:
+            self.unknown_proj.weight.copy_(table.mean(0, dtype=torch.float32)[:, None])
+        for name in _HOW_LOADED:
+            if hasattr(parent, name):
+                setattr(self, name, getattr(parent, name))
+        if places := getattr(parent, "hf_device_map", None):
+            self.hf_device_map = {f"backbone.parent.{name}".rstrip("."): place for name, place in places.items()}
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.embed_tokens if self.config.parent is None else self._parent().get_input_embeddings()
+
+    def get_output_embeddings(self) -> nn.Linear:
+        return self.lm_head if self.config.parent is None else self._parent().get_output_embeddings()
+
+    def _parent(self) -> PreTrainedModel:
+        return self.get_submodule("backbone.parent")
 
     @torch.no_grad()
     def _init_weights(self, module: nn.Module) -> None:
         if module is self:
             init.zeros_(self.log_unigram)
+        elif self.config.parent is not None:  # a parent starts its own modules, and ours must change nothing
+            for parameter in module.parameters(recurse=False):
+                init.zeros_(parameter)
         elif isinstance(module, KLFlowBlock):
             init.zeros_(module.log_sharpness)
             measured = self.config.denoiser == "posterior" and self.config.time_conditioning == "adaln"
@@ -81,9 +134,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             init.normal_(module.weight, std=0.0 if module is self.embed_roles else 1.0)
         elif isinstance(module, nn.Linear):
             # What adds to the residual stream or to the logits starts small, so a new model is near the identity.
-            quiet = [
-                getattr(block, name) for block in self.backbone.layers for name in ("o_proj", "down_proj", "modulation")
-            ]
+            quiet = [getattr(block, name) for block in self._blocks() for name in ("o_proj", "down_proj", "modulation")]
             gain = 0.1 if module in quiet or module.out_features == self.config.vocab_size else 1.0
             init.normal_(module.weight, std=0.0 if module is self.previous_proj else gain * module.in_features**-0.5)
             if module.bias is not None:
@@ -99,26 +150,45 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
 
         `torch.compile(model)` works too, but reaches only the backbone, and only in `forward`.
         """
-        for block in self.backbone.layers:  # they share one graph, so a deep model compiles as fast as a shallow one
+        for block in self._blocks():  # they share one graph, so a deep model compiles as fast as a shallow one
             block.compile(**options)
         self._compile_options = tuple(
             (name, value) for name, value in options.items() if name in ("backend", "dynamic")
         )
+
+    def _blocks(self) -> list[nn.Module]:
+        return [module for module in self.backbone.modules() if isinstance(module, GradientCheckpointingLayer)]
 
     def _fuse(self, kernel: Callable[..., Result]) -> Callable[..., Result]:
         return kernel if self._compile_options is None else _compiled(kernel, self._compile_options)
 
     def resize_token_embeddings(self, *args: object, **kwargs: object) -> nn.Embedding:
         """As for any model. New tokens start as rare as the rarest known one."""
-        embeddings = super().resize_token_embeddings(*args, **kwargs)
+        if self.config.parent is None:
+            embeddings = super().resize_token_embeddings(*args, **kwargs)
+        else:
+            embeddings = self._parent().resize_token_embeddings(*args, **kwargs)
+            self.config.vocab_size = embeddings.num_embeddings
+            self.config.parent["config"] = portable_config(self._parent().config)
         old, size = self.log_unigram, self.config.vocab_size
         self.log_unigram = torch.cat([old[:size], old.min().expand(max(0, size - len(old)))])
         return embeddings
 
     def _parts(self) -> Parts:
-        modules = (self.embed_tokens, self.embed_roles, self.unknown_proj, self.previous_proj, self.lm_head)
-        recipe, layout = recipe_of(self.config), Layout.of(self.config)
-        return Parts(recipe, layout, self.backbone, *modules, self.log_unigram.float(), self._fuse)
+        return Parts(
+            recipe_of(self.config),
+            Layout.of(self.config),
+            self.backbone,
+            self.get_input_embeddings(),
+            self.embed_roles,
+            self.unknown_proj,
+            self.previous_proj,
+            self.get_output_embeddings(),
+            self.log_unigram.float(),
+            self._fuse,
+            next(self.embed_roles.parameters()).dtype,
+            self.backbone.about if isinstance(self.backbone, PretrainedBackbone) else None,
+        )
 
     def forward(
         self,
@@ -128,6 +198,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         role_ids: Tensor | None = None,
         noise_seed: Tensor | None = None,
         num_items_in_batch: Tensor | int | None = None,
+        step_ids: Tensor | None = None,
         **kwargs: object,
     ) -> KLFlowOutput | tuple[Tensor, ...]:
         """The denoising loss of the labelled positions or, without labels, logits with every position given.
@@ -139,25 +210,23 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             role_ids: What each position is: 0 text, 1 prompt, 2 answer, 3 gap. By default, as the model was trained.
             noise_seed: [batch] integers that fix each sequence's time and noise. By default they are drawn.
             num_items_in_batch: Divide the summed loss by this, rather than by this batch's number of labels.
+            step_ids: For lanes, each position's clock, as the trainer lays them out. By default all share one.
         """
         if unknown := [
             name for name, value in kwargs.items() if value is not None and value is not False and name not in _IGNORED
         ]:
             raise TypeError(f"KLFlowModel does not take {unknown[0]}.")
         seeds = random_seeds(len(input_ids)) if noise_seed is None and labels is not None else noise_seed
-        batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, seeds)
-        denoiser = Denoiser(self._parts(), batch)
-        if batch.count:
-            total, losses = self.method.loss(denoiser, batch.input_ids[batch.where])
-            count = batch.count if num_items_in_batch is None else num_items_in_batch
-            output = KLFlowOutput(loss=total / count, token_losses=batch.spread(losses))
-        else:
+        batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, step_ids, seeds)
+        batch, back = for_parent(self.config, batch)
+        denoiser = bind(self._parts(), batch)
+        if labels is None:
             hidden = denoiser.hidden(None, None, torch.zeros(len(input_ids), device=input_ids.device))
-            if labels is None:
-                output = KLFlowOutput(logits=denoiser.logits(denoiser.parts.head(hidden), denoiser.prior))
-            else:  # nothing to learn from this batch, but backward must still work
-                nothing = 0 * hidden.float().sum(-1)
-                output = KLFlowOutput(loss=nothing.sum(), token_losses=nothing.detach())
+            output = KLFlowOutput(logits=back(denoiser.parts.blank_head(hidden)))
+        else:
+            total, losses = self.method.loss(denoiser, batch.input_ids[batch.where])
+            count = len(losses) if num_items_in_batch is None else num_items_in_batch
+            output = KLFlowOutput(loss=total / (count + (count == 0)), token_losses=back(batch.spread(losses)))
         return output.to_tuple() if kwargs.get("return_dict") is False else output
 
     @torch.no_grad()
@@ -182,10 +251,47 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             seed = resolve_seed(seed)
             noise_seed = torch.tensor([derive_seed(seed, row) for row in range(len(input_ids))], device="cpu")
         labels = input_ids if labels is None else labels
-        batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, noise_seed)
+        batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, None, noise_seed)
+        batch = for_parent(self.config, batch)[0]
         if not batch.count:
             return torch.zeros(len(input_ids), device=input_ids.device)
-        return self.method.bound(Denoiser(self._parts(), batch), batch.input_ids[batch.where], num_draws)
+        return self.method.bound(bind(self._parts(), batch), batch.input_ids[batch.where], num_draws)
+
+    @torch.no_grad()
+    def nll(
+        self,
+        input_ids: Tensor,
+        attention_mask: Tensor | None = None,
+        labels: Tensor | None = None,
+        *,
+        tokens_per_step: int | None = None,
+        tokenizer: PreTrainedTokenizerBase | None = None,
+    ) -> Tensor:
+        """-log p(labelled tokens | tokens before them) under `sampler="lanes"`, in nats for each sequence [batch].
+
+        It is exact for one lane, and for a model that was not trained on lanes. Otherwise it is an upper bound, and
+        includes the text's end.
+
+        Args:
+            labels: -100 at the prompt, and then the tokens to score. By default all but a start token are scored.
+            tokens_per_step: The number of lanes, by default as in `generate`.
+            tokenizer: Finds the ends of sentences. By default it is loaded from beside the model.
+        """
+        parts = self._parts()
+        settings = resolve_settings(
+            self, None, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {}
+        )
+        lanes, codec = lane_count(parts.layout, settings), None
+        if has_filler(parts.layout, lanes):
+            if (tokenizer := tokenizer or self._own_tokenizer) is None:
+                warnings.warn("Without tokenizer=..., lanes are cut anywhere, and the bound is loose.", stacklevel=2)
+            codec = None if tokenizer is None else TextCodec(tokenizer)
+        rows = split_rows(self.config, input_ids, attention_mask, labels)
+        return sum_losses(parts, [lane_canvases(parts, *row, lanes, settings.lane_tokens, codec) for row in rows])
+
+    @functools.cached_property
+    def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
+        return find_tokenizer(self.name_or_path)
 
     def denoise(self, x_t: Tensor, flow_time: Tensor | float, attention_mask: Tensor | None = None) -> Tensor:
         """Float32 logits of p(x_1 | x_t). Shapes: simplex points [batch, length, vocab], times [batch]."""
@@ -193,12 +299,13 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             raise ValueError(f"x_t must be [batch, length, {self.config.vocab_size}], but is {list(x_t.shape)}.")
         times = torch.as_tensor(flow_time, dtype=torch.float32, device=x_t.device).expand(len(x_t))
         everywhere = torch.ones(x_t.shape[:2], dtype=torch.bool, device=x_t.device)
-        mask, parts = None if attention_mask is None else attention_mask.bool(), self._parts()
-        batch = Batch(everywhere.long(), everywhere, [x_t.shape[1]] * len(x_t), [0] * len(x_t), mask)
-        denoiser, weights, scores = Denoiser(parts, batch), x_t.flatten(0, 1).float(), None
+        parts, places = self._parts(), torch.arange(x_t.shape[1], device=x_t.device).expand_as(everywhere)
+        batch, back = for_parent(self.config, Batch.read(places, everywhere, attention_mask))
+        denoiser, weights, scores = bind(parts, batch), x_t[batch.rows, batch.input_ids[batch.where]].float(), None
         if parts.recipe.posterior:
             time = times[batch.rows, None]
             scores = simplex_evidence(weights, time, parts.recipe.path.level(time)) + parts.log_unigram
             weights = scores.softmax(-1)
         hidden = denoiser.hidden(parts.mixer(lambda tile: weights[tile], batch.count), None, times)
-        return denoiser.logits(parts.head(hidden), scores).view(x_t.shape)
+        logits = denoiser.logits(parts.head(hidden), scores)
+        return back(logits.new_zeros(*batch.real.shape, x_t.shape[-1]).index_put(batch.where, logits))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hf_klflow.flow.noise import fork, heads, uniform
+from hf_klflow.flow.noise import fork, host_uniform, uniform
 from hf_klflow.network.batch import first_true, upload
 from hf_klflow.network.denoiser import Denoiser, Embedded
 
@@ -13,9 +13,9 @@ from hf_klflow.network.denoiser import Denoiser, Embedded
 def _first_prediction(denoiser: Denoiser, embedded: Embedded, noisy: tuple[Tensor, ...], times: Tensor) -> Tensor:
     """Self-conditioning's input: p @ W for half of the sequences, and zeros for the others."""
     batch = denoiser.batch
-    conditioned = [heads(fork(seed, 2)) for seed in batch.seeds]
+    conditioned = [row.open > 0 and host_uniform(fork(row.seed, 2)) <= 0.5 for row in batch.facts]
     # The pass always runs, because sharded processes must all enter the backbone the same number of times.
-    first = next(row for row, count in enumerate(batch.counts) if count)
+    first = next(index for index, row in enumerate(batch.facts) if row.open)
     runs = [chosen or row == first for row, chosen in enumerate(conditioned)]
     rows = [row for row, chosen in enumerate(runs) if chosen]
     part = type(denoiser)(denoiser.parts, batch.select(rows))
@@ -27,16 +27,44 @@ def _first_prediction(denoiser: Denoiser, embedded: Embedded, noisy: tuple[Tenso
     return previous * upload(conditioned, batch.device, torch.bool)[batch.rows, None]
 
 
+@torch.compiler.disable
+@torch.no_grad()
+def _idle_pass(denoiser: Denoiser, times: Tensor) -> None:
+    Denoiser(denoiser.parts, denoiser.batch.select([0])).hidden(None, None, times[:1])
+    torch.clear_autocast_cache()
+
+
+def _touch(denoiser: Denoiser, hidden: Tensor) -> Tensor:
+    """Zero, as a function of every weight that this batch may leave out. All processes need all gradients."""
+    parts, head = denoiser.parts, denoiser.parts.head
+    used = [hidden[:0], *([] if len(hidden) else [head.weight, head.bias])]
+    for module, width in ((parts.unknown_proj, 1), (parts.previous_proj, hidden.shape[-1])):
+        used.append(None if module is None else module(hidden.new_zeros(1, width, dtype=parts.dtype)))
+    return torch.stack([0 * tensor[:1].sum().float().to(hidden.device) for tensor in used if tensor is not None]).sum()
+
+
 def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The summed NLL of `targets` [count], and each token's. A sequence's seed fixes its time and noise."""
+    """The summed NLL of `targets` [count] and of any positions in lanes, and each token's, in that order.
+
+    A sequence's seed fixes its time and noise. A position in a lane is at time 0 until its step, and then certain.
+    """
     recipe, batch, parts = denoiser.recipe, denoiser.batch, denoiser.parts
     levels = recipe.path.spread(uniform(fork(batch.keys, 0)), recipe.last_time, recipe.time_schedule)
-    times = recipe.path.time(levels)
-    blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= recipe.blank_share
-    noisy = (targets, levels[batch.rows].masked_fill(blank, 0), batch.position_keys(fork(batch.keys, 1)))
-    scores = denoiser.noisy_scores(*noisy)
-    embedded = denoiser.embed(scores)
-    head = parts.head  # read out here, where it gets a gradient
-    previous = _first_prediction(denoiser, embedded, noisy, times) if recipe.self_conditioning else None
-    hidden = denoiser.hidden(embedded, previous, times)
-    return head.loss(hidden, targets, scores if recipe.posterior else None, parts.fuse)
+    times = recipe.path.time(levels) * batch.is_open.any(-1)
+    head, embedded, previous = parts.read_out(), None, None
+    if batch.count:
+        blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= recipe.blank_share
+        noisy = (targets, levels[batch.rows].masked_fill(blank, 0), batch.position_keys(fork(batch.keys, 1)))
+        scores = denoiser.noisy_scores(*noisy)
+        embedded = denoiser.embed(scores)
+        previous = _first_prediction(denoiser, embedded, noisy, times) if recipe.self_conditioning else None
+    elif recipe.self_conditioning:  # sharded processes must all enter the backbone the same number of times
+        _idle_pass(denoiser, times)
+    rows, columns = (torch.cat(pair) for pair in zip(batch.where, batch.scored, strict=True))
+    hidden = denoiser.hidden(embedded, previous, times, (rows, columns))
+    results = [(_touch(denoiser, hidden), times[:0])]
+    if batch.count:
+        results.append(head.loss(hidden[: batch.count], targets, scores if recipe.posterior else None, parts.fuse))
+    if len(hidden) > batch.count:
+        results.append(denoiser.blank_loss(hidden[batch.count :]))
+    return torch.stack([total for total, _ in results]).sum(), torch.cat([each for _, each in results])

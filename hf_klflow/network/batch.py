@@ -1,8 +1,9 @@
 """A batch of canvases on the device, with what the host must know of it, so that no step has to ask the device."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from hf_klflow.flow.noise import fork
 from hf_klflow.text.canvas import IGNORE, Canvas, collate
 
 
-def upload(values: Sequence[float], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
+def upload(values: Sequence[object], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
     """A tensor on `device`, without waiting for the work that is queued there."""
     return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=device.type == "cuda")
 
@@ -21,43 +22,110 @@ def first_true(flags: Tensor, count: int) -> Tensor:
     return (~flags).to(torch.uint8).argsort(dim=-1, stable=True)[..., :count]
 
 
+def following(values: Tensor) -> Tensor:
+    """Each position's right neighbour, and zero at the last. Shape: [batch, length]."""
+    return torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], 1)
+
+
+def lane_inputs(steps: Tensor, scored: Tensor) -> Tensor:
+    """The positions that a causal network reads: all but filler and the block's last. Shape: [batch, length]."""
+    after = following(steps)
+    return (steps <= 0) | (after == 1) | (scored & (after == steps + 1))
+
+
+def places_of(flags: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The rows and columns of `count` true entries."""
+    places = first_true(flags.flatten(), count)
+    return places // flags.shape[1], places % flags.shape[1]
+
+
+class Facts(NamedTuple):
+    """What the host knows of one row."""
+
+    seed: int
+    length: int
+    open: int  # positions on the shared clock
+    scored: int  # labelled positions on a clock of their own
+    blocked: int  # positions in lanes or on the shared clock
+    inputs: int  # positions that a causal network reads
+    headless: int  # whether its first position is labelled
+    left_padded: int
+    lowest: int
+    highest: int
+
+
 @dataclass(frozen=True)
 class Batch:
     """The tensors have the shape [batch, length]. The open positions are handled as one flat list, row by row."""
 
     input_ids: Tensor
-    is_open: Tensor
-    counts: list[int]  # of open positions in each row
-    seeds: list[int]  # of each row's noise
-    mask: Tensor | None = None  # false at padding; `None` where there is none
-    role_ids: Tensor | None = None
+    real: Tensor  # false at padding
+    is_open: Tensor  # labelled, and on the shared clock
+    is_scored: Tensor  # labelled, and on a clock of its own
+    step_ids: Tensor
+    role_ids: Tensor | None
+    facts: list[Facts]
 
     @classmethod
-    def of(cls, canvases: Sequence[Canvas], seeds: list[int], device: torch.device) -> "Batch":
+    def read(
+        cls,
+        input_ids: Tensor,
+        labelled: Tensor,
+        attention_mask: Tensor | None = None,
+        role_ids: Tensor | None = None,
+        step_ids: Tensor | None = None,
+        seeds: Tensor | None = None,
+    ) -> "Batch":
+        """Reads from the device once."""
+        real = torch.ones_like(labelled) if attention_mask is None else attention_mask.bool()
+        steps, labelled = torch.zeros_like(input_ids) if step_ids is None else step_ids * real, labelled & real
+        is_open, scored = labelled & (steps == 0), labelled & (steps != 0)
+        first = real & (real.cumsum(-1) == 1)
+        flags = (real, is_open, scored, is_open | (steps > 0), real & lane_inputs(steps, scored), labelled & first)
+        counts = torch.stack([*flags, ~real & following(real)]).sum(-1)
+        seeds = torch.zeros_like(counts[0]) if seeds is None else seeds.to(counts).expand(len(input_ids))
+        table = torch.stack([seeds, *counts, *input_ids.aminmax(dim=-1)], 1)
+        return cls(input_ids, real, is_open, scored, steps, role_ids, [Facts(*row) for row in table.tolist()])
+
+    @classmethod
+    def of(cls, canvases: Sequence[Canvas], device: torch.device, seeds: Sequence[int] | None = None) -> "Batch":
         host = collate([canvas.features() for canvas in canvases])
-        on = {name: tensor.to(device) for name, tensor in host.items()}
-        mask = on["attention_mask"].bool() if len({len(canvas.tokens) for canvas in canvases}) > 1 else None
-        return cls(on["input_ids"], on["labels"] != IGNORE, [c.count for c in canvases], seeds, mask, on["role_ids"])
+        given = (host["attention_mask"], host["role_ids"], host.get("step_ids"))
+        keys = None if seeds is None else torch.tensor(seeds, device="cpu")
+        return cls.read(host["input_ids"], host["labels"] != IGNORE, *given, keys).map(lambda tensor: tensor.to(device))
+
+    def map(self, change: Callable[[Tensor], Tensor], facts: list[Facts] | None = None) -> "Batch":
+        tensors = (self.input_ids, self.real, self.is_open, self.is_scored, self.step_ids)
+        ids, real, is_open, scored, steps = map(change, tensors)
+        roles = None if self.role_ids is None else change(self.role_ids)
+        return Batch(ids, real, is_open, scored, steps, roles, facts or self.facts)
 
     def select(self, rows: list[int]) -> "Batch":
         index = upload(rows, self.device)
-        tensors = {name: getattr(self, name) for name in ("input_ids", "is_open", "mask", "role_ids")}
-        chosen = {name: tensor[index] for name, tensor in tensors.items() if tensor is not None}
-        return replace(self, counts=[self.counts[r] for r in rows], seeds=[self.seeds[r] for r in rows], **chosen)
+        return self.map(lambda tensor: tensor[index], [self.facts[row] for row in rows])
+
+    @property
+    def mask(self) -> Tensor | None:
+        """`real`, or `None` where there is no padding."""
+        return self.real if any(row.length < self.real.shape[1] for row in self.facts) else None
 
     @property
     def device(self) -> torch.device:
         return self.input_ids.device
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return sum(self.counts)
+        return sum(row.open for row in self.facts)
 
     @cached_property
     def where(self) -> tuple[Tensor, Tensor]:
         """The row and the column of each open position [count]."""
-        places, length = first_true(self.is_open.flatten(), self.count), max(1, self.is_open.shape[1])
-        return places // length, places % length
+        return places_of(self.is_open, self.count)
+
+    @cached_property
+    def scored(self) -> tuple[Tensor, Tensor]:
+        """The same for the labelled positions that have a clock of their own."""
+        return places_of(self.is_scored, sum(row.scored for row in self.facts))
 
     @property
     def rows(self) -> Tensor:
@@ -66,12 +134,13 @@ class Batch:
     @cached_property
     def keys(self) -> Tensor:
         """The seeds on the device [batch]."""
-        return upload(self.seeds, self.device)
+        return upload([row.seed for row in self.facts], self.device)
 
     def position_keys(self, keys: Tensor) -> Tensor:
         """A noise key for each open position, from its row's key [batch] and its rank in that row."""
         return fork(keys[self.rows], self.is_open.cumsum(-1)[self.where])
 
     def spread(self, values: Tensor) -> Tensor:
-        """Values at the open positions [count] as [batch, length], with zeros elsewhere."""
-        return values.new_zeros(self.is_open.shape).index_put_(self.where, values)
+        """Values at the open positions, and then at any scored ones, as [batch, length] with zeros elsewhere."""
+        whole = values.new_zeros(self.is_open.shape).index_put_(self.where, values[: self.count])
+        return whole.index_put_(self.scored, values[self.count :]) if len(values) > self.count else whole

@@ -7,21 +7,36 @@ padding cost no vocabulary-sized work. Both denoisers describe a state by `score
     direct      scores = log x_t + const            logits = head(hidden)
 """
 
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_klflow.network.batch import Batch
+from hf_klflow.network.batch import Batch, upload
 from hf_klflow.network.kernels import noisy_scores, state_scores
 from hf_klflow.network.parts import Parts
+from hf_klflow.network.pretrained import Places
 from hf_klflow.network.tiles import Rows
 from hf_klflow.network.transformer import rms_norm
 
 Embedded = tuple[Tensor, Tensor]  # softmax(scores) @ W [count, width], and the largest weight of each row [count]
 
 
+class Written(NamedTuple):
+    """A token that a lane has written."""
+
+    row: int
+    column: int
+    token: int
+    role: int
+    last: bool  # whether it is on its lane's last position
+
+
 class Denoiser:
-    """One model's parts bound to one batch."""
+    """One model's parts bound to one batch. This one is for the paper's backbone, which has full attention."""
 
     def __init__(self, parts: Parts, batch: Batch) -> None:
         self.parts, self.batch, self.recipe = parts, batch, parts.recipe
@@ -40,35 +55,83 @@ class Denoiser:
     def embed(self, scores: Rows) -> Embedded:
         return self.parts.mixer(lambda tile: scores(tile).softmax(-1), self.batch.count)
 
+    def _lookup(self, ids: Tensor) -> Tensor:
+        return F.embedding(ids, self.parts.table)
+
+    def _unknown(self, amounts: Tensor) -> Tensor:
+        assert self.parts.unknown_proj is not None
+        return self.parts.unknown_proj(amounts[:, None].to(self.parts.dtype)).to(amounts.device)
+
+    def _uncertain(self, embedded: Embedded) -> Tensor:
+        """The input at the open positions [count, width]."""
+        return embedded[0] + self._unknown(1 - embedded[1]) if self.recipe.posterior else embedded[0]
+
+    @cached_property
+    def blank(self) -> Tensor:
+        """The input at a position of which nothing is known [width]."""
+        if not self.recipe.posterior:
+            raise ValueError("Lanes need denoiser='posterior': the direct one cannot tell blanks from noise.")
+        mean, peak = self.parts.prior_embedding
+        return self._uncertain((mean[None], peak[None]))[0]
+
+    def _blanks(self) -> Tensor:
+        return self.batch.step_ids > 0
+
+    def _roles(self) -> Tensor | None:
+        return self.batch.role_ids
+
     def _inputs(self, embedded: Embedded | None, previous: Tensor | None) -> Tensor:
         parts, batch, where = self.parts, self.batch, self.batch.where
         if batch.count < batch.input_ids.numel():
-            x = F.embedding(batch.input_ids.masked_fill(batch.is_open, 0), parts.table)
+            x = self._lookup(batch.input_ids.masked_fill(batch.is_open, 0))
         else:  # a look-up would only cost a [vocab, width] gradient of zeros
             x = parts.table.new_zeros(*batch.input_ids.shape, parts.table.shape[1])
         if embedded is not None:
-            mixed, peak = embedded
-            if parts.unknown_proj is not None:
-                mixed = mixed + parts.unknown_proj((1 - peak[:, None]).to(x.dtype)).to(x.device)
-            x = x.index_put(where, mixed.to(x.dtype))
+            x = x.index_put(where, self._uncertain(embedded).to(x.dtype))
+        if any(row.blocked > row.open for row in batch.facts):
+            x = torch.where(self._blanks()[..., None], self.blank.to(x.dtype), x)
         if not self.recipe.posterior:
             x = rms_norm(x)
-        if embedded is not None and parts.previous_proj is not None:
-            # Applied to zeros too, so that every process has a gradient for every parameter in every step.
-            previous = torch.zeros_like(mixed) if previous is None else previous
-            x = x.index_put(where, x[where] + parts.previous_proj(previous.to(x.dtype)).to(x.device, x.dtype))
-        roles = torch.zeros_like(batch.input_ids[:, :1]) if batch.role_ids is None else batch.role_ids
-        return x + parts.embed_roles(roles).to(x.device)
+        if previous is not None and parts.previous_proj is not None:
+            x = x.index_put(where, x[where] + parts.previous_proj(previous.to(x.dtype)).to(x))
+        roles = self._roles()
+        return x + parts.embed_roles(torch.zeros_like(batch.input_ids[:, :1]) if roles is None else roles).to(x)
 
-    def hidden(self, embedded: Embedded | None, previous: Tensor | None, flow_time: Tensor) -> Tensor:
-        """What the head reads: at the open positions [count, width], or without `embedded` at all positions.
+    def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
+        if self.recipe.posterior:  # past the trained range the evidence carries on: the network need not extrapolate
+            flow_time = flow_time.clamp(max=self.recipe.last_time)
+        hidden = self.parts.backbone(x, self.batch.mask, flow_time)
+        return hidden if wanted is None else hidden.to(x.device)[wanted]
+
+    def hidden(
+        self, embedded: Embedded | None, previous: Tensor | None, flow_time: Tensor, wanted: Places | None = None
+    ) -> Tensor:
+        """What the head reads for the `wanted` positions: by default the open ones, or without `embedded` all.
 
         `previous` is the last prediction's p @ W, and `flow_time` is [batch].
         """
-        if self.recipe.posterior:  # past the trained range the evidence carries on: the network need not extrapolate
-            flow_time = flow_time.clamp(max=self.recipe.last_time)
-        hidden = self.parts.backbone(self._inputs(embedded, previous), self.batch.mask, flow_time).to(self.batch.device)
-        return hidden if embedded is None else hidden[self.batch.where]
+        wanted = self.batch.where if wanted is None and embedded is not None else wanted
+        return self._run(self._inputs(embedded, previous), flow_time, wanted).to(self.batch.device)
+
+    def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
+        """What the head reads for the `wanted` (row, column) pairs, once the step before has `written` its tokens."""
+        batch = self.batch
+        if written:
+            rows, columns, tokens = upload([each[:3] for each in written], batch.device).T
+            steps = batch.step_ids * (batch.step_ids >= step)
+            self.batch = replace(batch, input_ids=batch.input_ids.index_put((rows, columns), tokens), step_ids=steps)
+        rows, columns = upload(wanted, batch.device).T
+        return self.hidden(None, None, torch.zeros(len(batch.facts), device=batch.device), (rows, columns))
+
+    def blank_loss(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """The summed NLL of the scored positions, whose own state says nothing, and each one's."""
+        head = self.parts.blank_head
+        return head.loss(hidden, self.batch.input_ids[self.batch.scored], None, self.parts.fuse)
+
+    def lane_losses(self) -> Tensor:
+        """The NLL of each scored position, in one pass. Shape: [batch, length]."""
+        times = torch.zeros(len(self.batch.facts), device=self.batch.device)
+        return self.batch.spread(self.blank_loss(self.hidden(None, None, times, self.batch.scored))[1])
 
     def logits(self, head_logits: Tensor, scores: Tensor | None, temperature: float = 1.0) -> Tensor:
         """Joins the head's output and the state's scores. Temperature leaves the evidence as it is."""

@@ -15,6 +15,13 @@ _ONEDNN_IS_FASTER = (
 )
 
 
+class Direction(nn.Linear):
+    """One learned vector, times its input. As a class of its own it is not quantised, which would ruin it."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(1, width, bias=False)
+
+
 def is_plain(module: nn.Module, kind: type) -> bool:
     """Whether calling the module does nothing but apply `.weight`: no adapter, offloading or sharding of its own."""
     return type(module) is kind and "forward" not in vars(module) and not module._forward_pre_hooks

@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from hf_klflow.flow.geodesic import Geodesic
 from hf_klflow.flow.noise import token_codes
+from hf_klflow.network.head import Head
 from hf_klflow.network.linear import is_plain
-from hf_klflow.network.tiles import Fuse, Head, Mixer
-from hf_klflow.text.canvas import Layout
+from hf_klflow.network.pretrained import Parent
+from hf_klflow.network.tiles import Fuse, Mixer
+from hf_klflow.text.layout import Layout
 
 SPARSE_INPUT_RATIO = 32  # with a vocabulary under this many times `input_top_k`, the dense product is as fast
 
@@ -50,9 +52,15 @@ class Parts:
     embed_roles: nn.Module
     unknown_proj: Callable[[Tensor], Tensor] | None
     previous_proj: Callable[[Tensor], Tensor] | None
-    lm_head: nn.Module
+    lm_head: nn.Linear
     log_unigram: Tensor
     fuse: Fuse
+    dtype: torch.dtype
+    parent: Parent | None = None
+
+    @property
+    def causal(self) -> bool:
+        return self.parent is not None and self.parent.kind == "causal"
 
     @property
     def device(self) -> torch.device:
@@ -70,11 +78,46 @@ class Parts:
         return self.embed_tokens(torch.arange(len(self.log_unigram), device=self.device)).to(self.device)
 
     @cached_property
-    def head(self) -> Head:
+    def _linear_head(self) -> tuple[Tensor | None, Tensor | None]:
+        """The head's matrix, and the float32 bias of the logits."""
+        scale = 1.0 if self.parent is None else self.parent.logit_scale
+        if scale is None:
+            return None, None
         if is_plain(self.lm_head, nn.Linear):
-            return Head(self.lm_head.get_parameter("weight").to(self.device))
-        identity = torch.eye(self.table.shape[1], dtype=self.table.dtype, device=self.device)
-        return Head(self.lm_head(identity).T.to(self.device))
+            weight, bias = self.lm_head.weight, self.lm_head.bias
+        else:
+            width = self.lm_head.in_features
+            read = self.lm_head(torch.eye(width + 1, width, dtype=self.dtype, device=self.device))
+            weight, bias = (read[:-1] - read[-1]).T, read[-1]
+        return weight.to(self.device), None if bias is None else scale * bias.float().to(self.device)
+
+    @cached_property
+    def head(self) -> Head:
+        """What the context says, beyond the unigram. A parent's own logits include it."""
+        weight, bias = self._linear_head
+        if self.parent is None:
+            return Head(weight, bias)
+        return Head(weight, -self.log_unigram if bias is None else bias - self.log_unigram)
+
+    @cached_property
+    def blank_head(self) -> Head:
+        """The logits of a position whose own state says nothing."""
+        weight, bias = self._linear_head
+        if self.parent is not None or not self.recipe.posterior:
+            return Head(weight, bias)
+        return Head(weight, self.log_unigram if bias is None else bias + self.log_unigram)
+
+    @cached_property
+    def prior_embedding(self) -> tuple[Tensor, Tensor]:
+        """unigram @ W [width], and the unigram's largest weight."""
+        unigram = self.log_unigram.softmax(-1)
+        with torch.autocast(self.device.type, enabled=False):
+            return unigram.to(self.table.dtype) @ self.table, unigram.max()
+
+    def read_out(self) -> Head:
+        """Works out now, while gradients are on, what a pass without them would otherwise be the first to ask for."""
+        _ = self.table, self.recipe.self_conditioning and self.recipe.posterior and self.prior_embedding
+        return self.head
 
     @cached_property
     def mixer(self) -> Mixer:

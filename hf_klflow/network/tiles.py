@@ -5,7 +5,6 @@ small enough to stay in the processor's cache. Rows come from a function of a sl
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -13,8 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from hf_klflow.network.kernels import nll_and_gradient, reduce_weights
-from hf_klflow.network.linear import linear
+from hf_klflow.network.kernels import reduce_weights
 
 Rows = Callable[[slice], Tensor]
 Result = TypeVar("Result")
@@ -126,73 +124,3 @@ class Mixer:
 
 def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-class _FusedLoss(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Context,
-        hidden: Tensor,
-        weight: Tensor,
-        targets: Tensor,
-        offset: Rows | None,
-        fuse: Fuse,
-        wanted: tuple[bool, bool],
-    ) -> tuple[Tensor, Tensor]:
-        dtype, size = compute_dtype(weight), (len(weight), weight.device)
-        inputs, matrix = hidden.to(dtype), weight.to(dtype)
-        nll = torch.empty(len(hidden), device=hidden.device)
-        hidden_grad = torch.empty_like(hidden) if wanted[0] else None
-        weight_grad: Tensor | None = None
-        for block in blocks(len(hidden), *size):
-            logits = F.linear(inputs[block], matrix)
-            for tile, local in tiles(block, *size):  # each tile of logits is replaced by its own gradient
-                nll[tile], logits[local] = fuse(nll_and_gradient)(logits[local], offset and offset(tile), targets[tile])
-            if hidden_grad is not None:
-                hidden_grad[block] = logits @ matrix
-            if wanted[1]:
-                part = logits.T @ inputs[block]
-                weight_grad = part if weight_grad is None else weight_grad.float().add_(part)
-        ctx.save_for_backward(hidden_grad, weight_grad)
-        ctx.weight_dtype = weight.dtype
-        ctx.mark_non_differentiable(nll)
-        return nll.sum(), nll
-
-    @staticmethod
-    def backward(ctx: Context, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        hidden_grad, weight_grad = ctx.saved_tensors
-        if hidden_grad is not None:
-            hidden_grad = hidden_grad * grad
-        if weight_grad is not None:
-            weight_grad = weight_grad.to(ctx.weight_dtype, copy=True).mul_(grad)
-        return hidden_grad, weight_grad, None, None, None, None
-
-
-class Head:
-    """logits = hidden @ weightᵀ."""
-
-    def __init__(self, weight: Tensor) -> None:
-        self.weight = weight
-
-    def __call__(self, hidden: Tensor) -> Tensor:
-        return F.linear(hidden, self.weight).float()
-
-    @cached_property
-    def _frozen(self) -> Tensor:
-        return self.weight.detach().to(compute_dtype(self.weight))
-
-    def tiles(self, hidden: Tensor) -> Iterator[Iterator[tuple[slice, Tensor]]]:
-        """The logits without a gradient: for each block, its tiles as (rows, float32 logits)."""
-        size = (len(self.weight), self.weight.device)
-        for block in blocks(len(hidden), *size):
-            logits = linear(hidden[block].to(self._frozen.dtype), self._frozen)
-            yield ((tile, logits[local].float()) for tile, local in tiles(block, *size))
-
-    @torch.compiler.disable
-    def loss(self, hidden: Tensor, targets: Tensor, offset: Rows | None, fuse: Fuse = unfused) -> tuple[Tensor, Tensor]:
-        """Cross-entropy of logits + offset, with its gradients made in the same pass.
-
-        Returns the sum, which is differentiable, and the loss of each row [n], which is not.
-        """
-        wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in (hidden, self.weight))
-        return _FusedLoss.apply(hidden, self.weight, targets, offset, fuse, wanted)

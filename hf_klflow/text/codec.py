@@ -3,14 +3,20 @@
 Users' text stays text: the spelling of a special token inside it is never read as that token.
 """
 
+import contextlib
+import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import cast
 
+import jinja2
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
 # Marks, while a chat template renders, the special-token spellings that came from a message. U+FDD0 is a noncharacter.
 _ESCAPE = "\ufdd0"
 _SURROGATE = re.compile("[\ud800-\udfff]")
+LONGEST_PIECE = 12  # tokens; byte-level ones can end within a character several times in a row
 # For a tokenizer that has none. Models have been trained with it, so it cannot change.
 CHAT_TEMPLATE = (
     "{% for message in messages %}{{ message['role'] | capitalize }}: {{ message['content'] }}\n{% endfor %}"
@@ -29,9 +35,9 @@ def check_tokenizer(tokenizer: PreTrainedTokenizerBase, config: PreTrainedConfig
     end_token_id = (config.canvas_layout or {}).get("end_token_id")
     if end_token_id is None:
         return
-    if tokenizer.eos_token_id != end_token_id:
+    if end_token(tokenizer) != end_token_id:
         raise ValueError(
-            f"The tokenizer's end token has id {tokenizer.eos_token_id}, and the model was trained with id "
+            f"The tokenizer's end token has id {end_token(tokenizer)}, and the model was trained with id "
             f"{end_token_id}. Use the tokenizer that the model was trained with."
         )
     if size < config.canvas_layout.get("tokenizer_size", 0):
@@ -41,16 +47,54 @@ def check_tokenizer(tokenizer: PreTrainedTokenizerBase, config: PreTrainedConfig
         )
 
 
+def start_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
+    """BERT's kind of tokenizer has other names for the two ends of a text."""
+    candidates = (tokenizer.bos_token_id, tokenizer.cls_token_id, end_token(tokenizer))
+    return next((token for token in candidates if token is not None), None)
+
+
+def end_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
+    return tokenizer.sep_token_id if tokenizer.eos_token_id is None else tokenizer.eos_token_id
+
+
+def plain_messages(messages: Sequence[Mapping[str, object]]) -> list[dict[str, str]]:
+    """Messages whose content is a string. A list of text parts is joined."""
+    plain = []
+    for message in messages:
+        content = message.get("content")
+        if isinstance(content, list):
+            parts = [part.get("text") if isinstance(part, Mapping) else part for part in content]
+            if not all(isinstance(part, str) for part in parts):
+                raise ValueError(f"This model reads only text, and a message holds {content!r:.120}.")
+            content = "".join(map(str, parts))
+        if not isinstance(content, str):
+            raise ValueError("The content of each chat message must be a string, or a list of text parts.")
+        plain.append(cast(dict[str, str], {**message, "content": content}))
+    return plain
+
+
 class TextCodec:
     def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
         self.tokenizer = tokenizer
+        special = {index for index, token in tokenizer.added_tokens_decoder.items() if token.special}
+        self._special = special | set(tokenizer.all_special_ids)
         # SentencePiece-style tokenizers put a space before a text and take it off again. Inside a text that is
         # wrong, so there we work behind an anchor, and cut the anchor off.
-        self._anchor = self.encode("\n")
-        self._anchor_text = self.decode(self._anchor)
-        self._adds_space = self.decode(self._anchor + self.encode("a")) != self._anchor_text + self.decode(
-            self.encode("a")
-        )
+        self._anchor, letter = self.encode("\n"), self.encode("a")
+        self._keeps_spaces = "\n" in self.decode(self._anchor)  # WordPiece drops them, and puts its own between words
+        self._adds_space = self.decode(self._anchor + letter) != self.decode(self._anchor) + self.decode(letter)
+        self._before = self._anchor if self._keeps_spaces else letter
+        self._before_text = self.decode(self._before)
+        self._pieces: dict[int, str] = {}
+
+    @cached_property
+    def _literal(self) -> PreTrainedTokenizerBase:
+        """`split_special_tokens` switches a tokenizer's state, under other threads' feet. So it gets a copy."""
+        return copy.deepcopy(self.tokenizer)
+
+    def _spells_special(self, text: str, tokens: list[int]) -> bool:
+        found = self._special.intersection(tokens)
+        return bool(found - {self.tokenizer.unk_token_id}) or (bool(found) and str(self.tokenizer.unk_token) in text)
 
     def encode_all(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
         """Token ids for texts that stand alone. Only with `markup` are special tokens' spellings read as such."""
@@ -58,7 +102,19 @@ class TextCodec:
             if not text.isascii() and (bad := _SURROGATE.search(text)):
                 raise ValueError(f"The text is not valid Unicode: it has {bad[0]!a} at character {bad.start() + 1}.")
         options = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
-        return self.tokenizer(list(texts), split_special_tokens=not markup, **options)["input_ids"] if texts else []
+        encoded = self.tokenizer(list(texts), split_special_tokens=False, **options)["input_ids"] if texts else []
+        return [
+            self._literal(text, split_special_tokens=True, **options)["input_ids"]
+            if not markup and self._spells_special(text, tokens)
+            else tokens
+            for text, tokens in zip(texts, encoded, strict=True)
+        ]
+
+    def frame(self) -> tuple[list[int], list[int]]:
+        """The special tokens that the tokenizer puts before a text, and after it."""
+        framed, plain = self.tokenizer("a")["input_ids"], self.encode("a")
+        start = framed.index(plain[0]) if plain and plain[0] in framed else 0
+        return framed[:start], framed[start + len(plain) :]
 
     def encode(self, text: str) -> list[int]:
         return self.encode_all([text])[0]
@@ -77,7 +133,30 @@ class TextCodec:
 
     def decode_inner(self, tokens: Sequence[int]) -> str:
         """The text of tokens that follow other text."""
-        return self.decode([*self._anchor, *tokens])[len(self._anchor_text) :]
+        return self.decode([*self._before, *tokens])[len(self._before_text) :]
+
+    def decode_answer(self, tokens: Sequence[int]) -> str:
+        """The same, without a space that only the tokenizer has put there."""
+        return self.decode_inner(tokens) if self._keeps_spaces else self.decode(tokens)
+
+    def pieces(self, tokens: Sequence[int]) -> Iterator[tuple[int, str]]:
+        """The text of each token, or of the few that share a character, with the index after them."""
+        start = 0
+        for stop, token in enumerate(tokens, 1):
+            if token not in self._pieces:
+                self._pieces[token] = self.decode_inner([token])
+            text = self._pieces[token] if stop == start + 1 else self.decode_inner(tokens[start:stop])
+            if not text.endswith("\ufffd") or stop == len(tokens) or stop - start == LONGEST_PIECE:
+                yield stop, text
+                start = stop
+
+    @cached_property
+    def glued_tokens(self) -> list[int]:
+        """The tokens that would join the word before them, and so cannot follow a space that was taken off."""
+        rows = [[*self._before, token] for token in range(len(self.tokenizer))]
+        texts = self.tokenizer.batch_decode(rows, clean_up_tokenization_spaces=False)
+        glued = [token for token, text in enumerate(texts) if not text[len(self._before_text) :][:1].isspace()]
+        return [token for token in glued if token not in self._special] if len(glued) < len(texts) else []
 
     def encode_gaps(self, pieces: Sequence[str], fills: Sequence[str] = ()) -> tuple[list[list[int]], list[list[int]]]:
         """Token ids for the context around gaps and, in training, for the fills.
@@ -93,6 +172,21 @@ class TextCodec:
         texts = [self.decode_inner(fill) for fill in fills]
         return [text.removeprefix(" " * piece.endswith(" ")) for piece, text in zip(pieces, texts, strict=False)]
 
+    def _render(self, messages: Sequence[dict[str, str]]) -> str:
+        template = None if self.tokenizer.chat_template else CHAT_TEMPLATE
+        return self.tokenizer.apply_chat_template(
+            list(messages), chat_template=template, tokenize=False, add_generation_prompt=True
+        )
+
+    def is_rendered(self, text: str) -> bool:
+        """Whether the whole of `text` came from the chat template: it opens as a chat does, and ends by asking."""
+        user = {"role": "user", "content": _ESCAPE}
+        opening, *_, closing = self._render([user]).split(_ESCAPE)
+        openings = [opening]
+        with contextlib.suppress(jinja2.TemplateError):  # not every template takes a system message
+            openings.append(self._render([{**user, "role": "system"}, user]).partition(_ESCAPE)[0])
+        return bool(closing.strip()) and text.endswith(closing) and text.startswith(tuple(openings))
+
     def encode_chat(self, messages: Sequence[dict[str, str]]) -> list[int]:
         """Token ids of the prompt for the assistant's next turn."""
         specials = [token.content for token in self.tokenizer.added_tokens_decoder.values() if token.special]
@@ -104,11 +198,7 @@ class TextCodec:
             return f"{_ESCAPE}{len(escaped) - 1}{_ESCAPE}"
 
         safe = [{**message, "content": pattern.sub(escape, message["content"])} for message in messages]
-        template = None if self.tokenizer.chat_template else CHAT_TEMPLATE
-        text = self.tokenizer.apply_chat_template(
-            safe, chat_template=template, tokenize=False, add_generation_prompt=True
-        )
-        first, *parts = text.split(_ESCAPE)
+        first, *parts = self._render(safe).split(_ESCAPE)
         tokens = self.encode_all([first], markup=True)[0]
         for index, after in zip(parts[::2], parts[1::2], strict=True):
             tokens += self.encode_inner([escaped[int(index)]])[0] + self.encode_inner([after], markup=True)[0]

@@ -4,13 +4,29 @@ import copy
 import functools
 from typing import TYPE_CHECKING
 
+from torch import nn
+from transformers.pytorch_utils import Conv1D
+
 from hf_klflow.common.extras import require
-from hf_klflow.model.loading import save_adapter_settings
+from hf_klflow.model.files import save_adapter_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training.tasks import TaskMix
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
+
+
+def _suit_parent(model: KLFlowModel, peft_config: "PeftConfig") -> None:
+    """By default every matrix of the parent but its head is adapted. Our own vectors are trained whole."""
+    peft_config.modules_to_save = sorted({*(peft_config.modules_to_save or ()), "embed_roles", "unknown_proj"})
+    head = model.get_output_embeddings()
+    matrices = {
+        name: m for name, m in model.backbone.named_modules() if isinstance(m, nn.Linear | Conv1D) and m is not head
+    }
+    if getattr(peft_config, "target_modules", ()) in (None, "all-linear"):
+        peft_config.target_modules = {name.rpartition(".")[2] for name in matrices}
+    if hasattr(peft_config, "fan_in_fan_out"):
+        peft_config.fan_in_fan_out = all(isinstance(matrix, Conv1D) for matrix in matrices.values())
 
 
 def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | None) -> "PeftModel":
@@ -20,7 +36,9 @@ def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | 
     if peft_config.is_prompt_learning:
         raise ValueError("Prompt and prefix tuning need a causal model's cache. Use LoRA or another weight adapter.")
     peft_config = copy.deepcopy(peft_config)
-    if tasks is not None and tasks.weights.keys() != {"continue"}:
+    if model.config.parent:
+        _suit_parent(model, peft_config)
+    elif tasks is not None and tasks.weights.keys() != {"continue"}:
         # The base model may never have seen prompts or gaps, and then cannot tell them from text.
         peft_config.modules_to_save = sorted({*(peft_config.modules_to_save or ()), "embed_roles"})
     return peft.get_peft_model(model, peft_config)

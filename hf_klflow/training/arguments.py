@@ -1,39 +1,75 @@
 """`TrainingArguments` with KL-Flow's recipe as the defaults."""
 
+import copy
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import TypeVar
 
 from transformers import TrainingArguments
+from transformers.training_args import OptimizerNames
 
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.common.hardware import default_device
 
+Key = TypeVar("Key")
 Default = TypeVar("Default")
 TASKS = ("continue", "answer", "spans", "lines")
+
+
+class _UnsetText(str):
+    """A default that a pretrained parent replaces, unlike the same value when the user gives it."""
+
+
+class _UnsetNumber(float):
+    """Likewise."""
+
+
+_UNSET_OPTIM, _UNSET_RATE = _UnsetText("muon"), _UnsetNumber(0.004)
+_RATE_AT_WIDTH_768 = {"causal": 2e-4, "masked": 1e-4}
+_ADAPTER_RATE_RATIO = 5
 
 
 def _option(default: Default, text: str) -> Default:
     return field(default=default, metadata={"help": text})
 
 
-def parse_tasks(tasks: dict[str, float] | str) -> dict[str, float]:
+def _parse_weights(name: str, given: Mapping[Key, float] | str, example: str) -> dict[str, float]:
     """Weights from a mapping, from JSON, or from text such as "continue=3,spans=1" or "lines"."""
     try:
-        if isinstance(tasks, str) and tasks.lstrip().startswith("{"):
-            tasks = json.loads(tasks)
-        if isinstance(tasks, str):
-            parts = (part.partition("=") for part in tasks.split(","))
-            tasks = {name.strip(): float(weight or 1) for name, _, weight in parts}
-        weights = dict(tasks)
+        if isinstance(given, str) and not given.lstrip().startswith("{"):
+            parts = (part.partition("=") for part in given.split(","))
+            weights = {key.strip(): float(weight or 1) for key, _, weight in parts}
+        else:
+            weights = {
+                str(key): weight for key, weight in dict(json.loads(given) if isinstance(given, str) else given).items()
+            }
     except (TypeError, ValueError):
-        raise ValueError(f"tasks must look like 'continue=3,spans=1', but is {tasks!r}.") from None
-    for name, weight in weights.items():
+        raise ValueError(f"{name} must look like {example!r}, but is {given!r}.") from None
+    for key, weight in weights.items():
+        check_number(f"The weight of {key!r} in {name}", weight, 0, 1e9, allow_low=True)
+    return weights
+
+
+def parse_tasks(tasks: dict[str, float] | str) -> dict[str, float]:
+    weights = _parse_weights("tasks", tasks, "continue=3,spans=1")
+    for name in weights:
         check_choice("task", name, TASKS)
-        check_number(f"The weight of the task {name!r}", weight, 0, 1e9, allow_low=True)
     if not any(weights.values()):
         raise ValueError("tasks must give at least one task a positive weight.")
     return {name: weights[name] for name in TASKS if weights.get(name)}
+
+
+def parse_lanes(lanes: dict[str, float] | str) -> dict[str, float]:
+    weights = _parse_weights("lanes", lanes, "flow=1,1=1,4=2")
+    for name in weights.keys() - {"flow"}:
+        if not name.isdecimal() or not 1 <= int(name) <= 1024:
+            raise ValueError(
+                f"lanes takes 'flow' and numbers of lanes from 1 to 1,024, as in 'flow=1,4=2', not {name!r}."
+            )
+    if not any(weights.values()):
+        raise ValueError("lanes must give the flow or some number of lanes a positive weight.")
+    return {name: weight for name, weight in weights.items() if weight}
 
 
 @dataclass
@@ -41,9 +77,15 @@ class KLFlowTrainingArguments(TrainingArguments):
     """Everything in `TrainingArguments`, and the fields below."""
 
     optim: str = _option(
-        "muon", "'muon' (Muon on the blocks, AdamW on the rest) or any of Trainer's, such as 'adamw_torch'."
+        _UNSET_OPTIM,
+        "'muon' (Muon on the blocks, AdamW on the rest) or any of Trainer's, such as 'adamw_torch'. By default Muon, "
+        "or AdamW for a pretrained parent.",
     )
-    learning_rate: float = _option(0.004, "Peak rate of AdamW. The two rates below follow it unless they are set.")
+    learning_rate: float = _option(
+        _UNSET_RATE,
+        "Peak rate of AdamW: by default 0.004, or for a pretrained parent one that suits its width. The two rates "
+        "below follow it unless they are set.",
+    )
     muon_learning_rate: float | None = _option(None, "Peak rate of Muon. By default 5 times learning_rate.")
     embedding_learning_rate: float | None = _option(
         None, "Peak rate of the embeddings. By default 12.5 times learning_rate."
@@ -58,7 +100,10 @@ class KLFlowTrainingArguments(TrainingArguments):
         "Weighted mix, such as 'continue=3,spans=1', of: continue (text), answer (prompts or chats), spans (gaps in "
         "prose) and lines (gaps of whole lines). By default 'continue' or 'answer', whichever fits the data.",
     )
-    max_length: int | None = _option(None, "Tokens on a training canvas. By default, all that the model holds.")
+    max_length: int | None = _option(
+        None,
+        "Tokens on a training canvas. By default all that the model holds, up to 1,024 or 256 for a parent.",
+    )
     answer_tokens: int | None = _option(
         None, "Width of an answer's slot; longer answers go on in further blocks. By default it fits 95%% of them."
     )
@@ -69,6 +114,12 @@ class KLFlowTrainingArguments(TrainingArguments):
     sample_steps: int | None = _option(None, "Log sample text every so many steps.")
     sample_prompts: list[str] | None = _option(None, "Prompts for the samples. By default, the empty one.")
     overwrite_output_dir: bool = _option(False, "Replace the run that output_dir holds, and delete its checkpoints.")
+    lanes: dict[str, float] | str | None = _option(
+        None,
+        "Shares of the examples for the paper's objective and for each number of lanes, such as 'flow=1,1=1,4=2'. By "
+        "default 'flow' alone, and a mix for a pretrained parent or a model that has had lanes.",
+    )
+    lane_tokens: int | None = _option(None, "Width of the widest lane. By default 48, or what fits the canvas.")
 
     def __getstate__(self) -> dict[str, object]:
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""
@@ -77,7 +128,13 @@ class KLFlowTrainingArguments(TrainingArguments):
     def __post_init__(self) -> None:
         if self.tasks is not None:
             self.tasks = parse_tasks(self.tasks)
-        for name in ("answer_tokens", "max_gap_tokens", "sample_steps"):
+        if self.lanes is not None:
+            self.lanes = parse_lanes(self.lanes)
+        self._unset = {
+            name for name in ("optim", "learning_rate") if isinstance(getattr(self, name), _UnsetText | _UnsetNumber)
+        }
+        self.optim, self.learning_rate = "muon" if "optim" in self._unset else self.optim, self.learning_rate + 0
+        for name in ("lane_tokens", "answer_tokens", "max_gap_tokens", "sample_steps"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1)
         if self.max_length is not None:
@@ -102,6 +159,16 @@ class KLFlowTrainingArguments(TrainingArguments):
         self.optim = "muon" if muon else self.optim
         if self.accelerator_config.dispatch_batches is None:
             self.accelerator_config.dispatch_batches = False  # dispatching needs batches of one length
+
+    def for_parent(self, kind: str, width: int, adapter: bool) -> "KLFlowTrainingArguments":
+        """A copy in which what the user left alone suits pretrained weights. Wider ones take smaller steps."""
+        args, unset = copy.copy(self), getattr(self, "_unset", ())
+        args.hub_token = self.hub_token
+        if "optim" in unset and self.optim == _UNSET_OPTIM:
+            args.optim = OptimizerNames.ADAMW_TORCH_FUSED
+        if "learning_rate" in unset and self.learning_rate == _UNSET_RATE:
+            args.learning_rate = _RATE_AT_WIDTH_768[kind] * 768 / width * (_ADAPTER_RATE_RATIO if adapter else 1)
+        return args
 
 
 def as_klflow_arguments(args: TrainingArguments | None) -> KLFlowTrainingArguments:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_klflow.model.loading import ADAPTER_SETTINGS
+from hf_klflow.model.files import ADAPTER_SETTINGS
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 
 
@@ -42,7 +42,7 @@ class Housekeeping(TrainerCallback):
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         self.first_step = state.global_step
         if self.trainer.is_fsdp_enabled:  # so that the weights are gathered around these too
-            for method in ("_write", "nll_bound"):
+            for method in ("_write", "nll_bound", "nll"):
                 torch.distributed.fsdp.register_fsdp_forward_method(self.trainer.model, method)
 
     def on_push_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.loading import ADAPTER_SETTINGS
+from hf_klflow.model.files import ADAPTER_SETTINGS
 
 _MODEL_FILES = ("config.json", "generation_config.json", "model*.safetensors", "model.safetensors.index.json")
 _ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors", ADAPTER_SETTINGS)
@@ -64,7 +64,11 @@ def remove_other_kind(folder: str, adapter: bool) -> None:
 def check_same_layout(checkpoint: str | os.PathLike[str], config: KLFlowConfig) -> None:
     """A resume on other data or tasks would be a new run that skips its first steps."""
     for path in (Path(checkpoint, "config.json"), Path(checkpoint, ADAPTER_SETTINGS, "config.json")):
-        if path.exists() and (saved := json.loads(path.read_text()).get("canvas_layout")) != config.canvas_layout:
+        saved = json.loads(path.read_text()).get("canvas_layout") if path.exists() else config.canvas_layout
+        # Format version 1 did not save max_length.
+        if saved != config.canvas_layout and saved != {
+            k: v for k, v in (config.canvas_layout or {}).items() if k != "max_length"
+        }:
             raise ValueError(
                 f"{checkpoint} was trained with the layout {saved}, and this data and these tasks give "
                 f"{config.canvas_layout}. Resume with the same ones, or fine-tune the checkpoint in a new folder."

@@ -21,6 +21,7 @@ from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.inputs import check_shapes
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.training.arguments import KLFlowTrainingArguments
+from hf_klflow.training.clocks import Clocks
 from hf_klflow.training.rows import RowMaker, kind_of
 from hf_klflow.training.tasks import TaskMix
 
@@ -67,6 +68,7 @@ class _Maker:
     tasks: TaskMix | None
     seed: int
     name: str
+    clocks: Clocks | None = None
     # In shared memory, so that loader processes which outlive an epoch see it change.
     epoch: torch.Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.long).share_memory_())
 
@@ -74,7 +76,26 @@ class _Maker:
         seed = derive_seed(self.seed, self.name, int(self.epoch), *index)
         if self.tasks is not None:
             return {**self.tasks(row, Random(seed)).features(), "noise_seed": seed}
-        return {"noise_seed": seed, **row}
+        return {"noise_seed": seed, **(self._on_a_clock(row, Random(seed)) or row)}
+
+    def _on_a_clock(self, row: Row, rng: Random) -> Row | None:
+        """Ready-made ids in lanes or in a block, if they are a prompt and what follows it."""
+        clocks = self.clocks
+        if clocks is None or "role_ids" in row or not ((lanes := clocks.draw(rng)) or clocks.causal):
+            return None
+        ids = row["input_ids"]
+        columns = zip(ids, row.get("labels", ids), row.get("attention_mask", [1] * len(ids)), strict=False)
+        pairs = [(int(token), int(label)) for token, label, real in columns if real]
+        given = max(1, next((index for index, (_, label) in enumerate(pairs) if label != IGNORE), len(pairs)))
+        target = [label for _, label in pairs[given:]]
+        if (
+            not target
+            or IGNORE in target
+            or len(row.get("labels", ids)) != len(ids)
+            or len(pairs) > clocks.layout.length
+        ):
+            return None
+        return clocks.text([token for token, _ in pairs[:given]], target, lanes, rng).features()
 
 
 @dataclass
@@ -160,12 +181,14 @@ class ExampleStream(data.IterableDataset):
                 return
 
 
-def make_examples(dataset: Data, tasks: TaskMix | None, seed: int, name: str) -> Examples | ExampleStream:
+def make_examples(
+    dataset: Data, tasks: TaskMix | None, seed: int, name: str, clocks: Clocks | None = None
+) -> Examples | ExampleStream:
     """Tokenizes and packs a raw dataset. `name` is "training" or "validation"."""
     first = first_row(dataset)
     streaming = isinstance(dataset, data.IterableDataset | datasets.IterableDataset)
     if kind_of(first) == "tokens":
-        return (ExampleStream if streaming else Examples)(dataset, _Maker(None, seed, name))
+        return (ExampleStream if streaming else Examples)(dataset, _Maker(None, seed, name, clocks))
     if tasks is None:
         raise ValueError(
             f"The {name} data is raw text, which needs a tokenizer as processing_class and raw training data."
@@ -175,7 +198,7 @@ def make_examples(dataset: Data, tasks: TaskMix | None, seed: int, name: str) ->
     if not isinstance(dataset, datasets.Dataset | datasets.IterableDataset):
         raise TypeError(f"Raw text must come as a datasets.Dataset or IterableDataset, not a {type(dataset).__name__}.")
     rows = dataset.with_format(None).map(
-        RowMaker(tasks.codec, tasks.layout, tuple(tasks.weights)),
+        RowMaker(tasks.codec, tasks.layout, tuple(tasks.weights), tasks.clocks.causal, int(tasks.converted)),
         batched=True,
         batch_size=256,
         remove_columns=dataset.column_names or list(first),

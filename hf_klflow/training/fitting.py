@@ -8,14 +8,21 @@ from collections.abc import Iterable
 import torch
 from transformers import PreTrainedTokenizerBase
 
+from hf_klflow.generation.outputs import TRAINED_LANES
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.text.canvas import IGNORE, Layout
-from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer
-from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_tasks
+from hf_klflow.text.canvas import IGNORE
+from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer, end_token, start_token
+from hf_klflow.text.lanes import LANE_TOKENS
+from hf_klflow.text.layout import Layout
+from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_lanes, parse_tasks
+from hf_klflow.training.clocks import FLOW, Clocks
 from hf_klflow.training.examples import Collator, Data, Examples, ExampleStream, Row, first_row, sample_rows
 from hf_klflow.training.rows import encode_pairs, kind_of
 from hf_klflow.training.tasks import TaskMix
 
+PARENT_LENGTH = {"causal": 1024, "masked": 256}
+# Blocks with full attention alone would damage a causal parent, so one lane, its own objective, stays in the mix.
+LANES = {None: "flow", "causal": "flow=3,1=2,2=3,4=8,8=4", "masked": "flow=16,1=1,2=1,4=2"}
 SAMPLED_ROWS = 2000
 ANSWERS_IN_ONE_BLOCK = 0.95
 UNIGRAM_EXAMPLES = 8192
@@ -28,6 +35,44 @@ def _answer_width(dataset: Data, codec: TextCodec) -> int:
     pairs = encode_pairs({name: [row[name] for row in rows] for name in rows[0]}, codec)
     lengths = sorted(len(answer) for _, answer in pairs if answer is not None) or [0]
     return lengths[int(ANSWERS_IN_ONE_BLOCK * len(lengths))] + 1
+
+
+def _length(config: KLFlowConfig, args: KLFlowTrainingArguments) -> int:
+    held = config.max_position_embeddings
+    length = args.max_length or min(held, PARENT_LENGTH[config.parent["kind"]] if config.parent else held)
+    if length > held:
+        raise ValueError(f"max_length is {length} and the model holds {held} tokens.")
+    return length
+
+
+def plan_clocks(
+    config: KLFlowConfig, args: KLFlowTrainingArguments, layout: Layout, codec: TextCodec | None = None
+) -> Clocks:
+    """The mix of clocks, with `layout` as that mix leaves it."""
+    kind = config.parent["kind"] if config.parent else "masked" if layout.lane_tokens else None
+    shares = {
+        FLOW if name == "flow" else int(name): share for name, share in parse_lanes(args.lanes or LANES[kind]).items()
+    }
+    if max(shares) and config.denoiser != "posterior":
+        raise ValueError("lanes needs denoiser='posterior': the direct one cannot tell blanks from noise.")
+    width = layout.lane_tokens
+    if max(shares) > 1:
+        width = args.lane_tokens or width or max(2, min(LANE_TOKENS, layout.length // 4))
+    return Clocks(dataclasses.replace(layout, lane_tokens=width, trained=True), shares, kind == "causal", codec)
+
+
+def decoding_for(config: KLFlowConfig, clocks: Clocks) -> dict[str, object]:
+    """The generation settings that change with what a model learns, by what measures best."""
+    old, new, settings = Layout.of(config), clocks.layout, dict[str, object]()
+    if not old.trained:
+        settings |= {"sampler": "sampling", "top_k": 0, "top_p": 1.0, "temperature": 0.75, "repetition_penalty": 1.0}
+    counts = {count: share for count, share in clocks.shares.items() if count != FLOW}
+    if counts and not (old.trained and old.lane_tokens) and (clocks.causal or FLOW not in clocks.shares):
+        usual = max(counts, key=lambda count: (counts[count], count))
+        settings |= {"sampler": "lanes"} | ({} if usual == TRAINED_LANES else {"tokens_per_step": usual})
+    if config.denoiser == "posterior" and bool(new.answer_tokens) != bool(old.answer_tokens):
+        settings |= {"top_k": 1, "temperature": 1.0} if new.answer_tokens else {"top_k": 0, "temperature": 0.75}
+    return settings | ({"max_gap_tokens": new.gap_tokens} if new.gap_tokens else {})
 
 
 def plan_tasks(
@@ -47,11 +92,9 @@ def plan_tasks(
         return None
     if tokenizer is None:
         raise ValueError("The dataset holds raw text: pass the tokenizer as processing_class.")
-    if tokenizer.eos_token_id is None:
+    if end_token(tokenizer) is None:
         raise ValueError("The tokenizer has no end token, and KL-Flow needs one to choose lengths. Set its eos_token.")
-    length = args.max_length or config.max_position_embeddings
-    if length > config.max_position_embeddings:
-        raise ValueError(f"max_length is {length} and the model holds {config.max_position_embeddings} tokens.")
+    length = _length(config, args)
 
     fitting, unfit = ("continue", "answer") if kind == "text" else ("answer", "continue")
     weights = parse_tasks(args.tasks or fitting)
@@ -72,14 +115,17 @@ def plan_tasks(
     layout = dataclasses.replace(
         old,
         length=length,
-        start_token_id=tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id,
-        end_token_id=tokenizer.eos_token_id,
+        start_token_id=start_token(tokenizer),
+        end_token_id=end_token(tokenizer),
         answer_tokens=answer_tokens,
         gap_tokens=gap_tokens,
         chat=kind == "chat" if fitting in weights else old.chat,
         tokenizer_size=len(tokenizer),
+        max_length=length if length < config.max_position_embeddings else None,
+        empty_token_id=None,
     )
-    return TaskMix(codec, layout, weights)
+    clocks = plan_clocks(config, args, layout, codec)
+    return TaskMix(codec, clocks.layout, weights, clocks, config.parent is not None)
 
 
 def log_unigram(examples: Examples | ExampleStream, vocab_size: int) -> torch.Tensor:

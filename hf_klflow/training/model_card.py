@@ -9,7 +9,7 @@ from huggingface_hub import ModelCard, ModelCardData
 from transformers import Trainer
 
 from hf_klflow.model.configuration_klflow import TASK
-from hf_klflow.text.canvas import Layout
+from hf_klflow.text.layout import Layout
 
 CITATION = """@inproceedings{sevriugov2026logitkl,
   title     = {Logit-KL Flow Matching: Non-Autoregressive Text Generation via Sampling-Hybrid Inference},

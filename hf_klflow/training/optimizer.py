@@ -14,7 +14,8 @@ MUON_RATIO = 5.0
 EMBEDDING_RATIO = 12.5
 Group = dict[str, Any]  # as torch.optim takes it
 _BLOCK_MATRIX = re.compile(r"layers\.\d+\.(\w+\.)*(q|k|v|o|up|down)_proj\.weight$")
-_EMBEDDING = re.compile(r"(embed_tokens|embed_roles|unknown_proj)\.(modules_to_save\.\w+\.)?weight$")
+_PARENT_MATRIX = re.compile(r"^(?!.*lora_).*\.\d+\.(?!.*embed).*weight$")
+_EMBEDDING = re.compile(r"^(?!.*backbone\.).*(embed_tokens|embed_roles|unknown_proj)\.(modules_to_save\.\w+\.)?weight$")
 
 
 def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Group]:
@@ -33,7 +34,14 @@ def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Gr
     }
     for name, parameter in model.named_parameters():
         if parameter.requires_grad:
-            kind = "blocks" if _BLOCK_MATRIX.search(name) else "embeddings" if _EMBEDDING.search(name) else "other"
+            block = _PARENT_MATRIX if "backbone.parent." in name else _BLOCK_MATRIX
+            kind = (
+                "blocks"
+                if block.search(name) and parameter.ndim == 2
+                else "embeddings"
+                if _EMBEDDING.search(name)
+                else "other"
+            )
             groups["vectors" if parameter.ndim < 2 else kind].setdefault("params", []).append(parameter)
     return [{**group, "muon": muon and kind == "blocks"} for kind, group in groups.items() if "params" in group]
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hf_klflow.text.canvas import Layout
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 Columns = Mapping[str, list[Any]]  # a batch of a user's dataset
 Message = dict[str, str]
@@ -98,7 +98,9 @@ class RowMaker:
     codec: TextCodec
     layout: Layout
     tasks: tuple[str, ...]
-    version: int = 1  # part of the key of `datasets`' cache: raise it when the rows for the same text change
+    separate: bool = False  # whether each text has windows of its own
+    spare: int = 0  # positions that a window leaves free
+    version: int = 2  # part of the key of `datasets`' cache: raise it when the rows for the same text change
 
     def __call__(self, batch: Columns) -> dict[str, list[object]]:
         text = kind_of({name: values[0] for name, values in batch.items()}) == "text"
@@ -109,8 +111,10 @@ class RowMaker:
         layout = self.layout
         assert layout.start_token_id is not None and layout.end_token_id is not None
         # A gap task reads one document of a window, so without "continue" each document keeps its own windows.
-        for group in [documents] if "continue" in self.tasks else [[document] for document in documents]:
-            yield from pack(group, layout.length, layout.start_token_id, layout.end_token_id)
+        for group in (
+            [documents] if "continue" in self.tasks and not self.separate else [[document] for document in documents]
+        ):
+            yield from pack(group, layout.length - self.spare, layout.start_token_id, layout.end_token_id)
 
     def _text_rows(self, texts: list[str]) -> Iterator[_Row]:
         yield from (([], [], 0, NO_TEXT) for text in texts if not text.strip())

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
-from hf_klflow.text.canvas import TEXT, Canvas, Layout
+from hf_klflow.text.canvas import TEXT, Canvas
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
+from hf_klflow.training.clocks import Clocks
 
 HIDDEN_LINES = (0.1, 0.9)
 
@@ -18,17 +20,26 @@ class TaskMix:
     codec: TextCodec
     layout: Layout
     weights: dict[str, float]
+    clocks: Clocks
+    converted: bool = False
 
     def __call__(self, row: Mapping[str, Any], rng: Random) -> Canvas:
         task = rng.choices(list(self.weights), list(self.weights.values()))[0]
         prompt, tokens, written = row["prompt"], row["tokens"], row["written"]
-        if task == "continue":
-            return self._continue(tokens, rng)
+        lanes, end = self.clocks.draw(rng), self.layout.end_token_id or 0
+        if task == "continue" and (lanes or self.clocks.causal):  # lanes of two texts would tell different stories
+            text, _, ends = self._document(tokens, rng)
+            return self.clocks.text([], text + [end] * ends, lanes, rng)
+        if task == "continue":  # a masked parent has never seen a text without its first token
+            return self._continue(self.layout.started(tokens) if self.converted else tokens, rng)
+        if task == "answer" and lanes:
+            return self.clocks.answer(prompt, tokens[:written], [*tokens[written:], end], lanes, rng)
         if task == "answer":
             return self.layout.answer(prompt, tokens[:written], tokens[written:])
         description, document = prompt[-(self.layout.length // 2) :], self._document(tokens, rng)
         canvas = self._lines(description, *document, rng) if task == "lines" else None
-        return canvas or self._spans(description, *document[:2], rng)
+        canvas = canvas or self._spans(description, *document[:2], rng)
+        return self.clocks.gaps(canvas, rng) if lanes else canvas
 
     def _continue(self, window: list[int], rng: Random) -> Canvas:
         if rng.random() < 0.1:  # short canvases, as a small max_new_tokens makes
@@ -45,7 +56,7 @@ class TaskMix:
         if not texts:
             return [], True, True
         index = rng.choices(texts, [len(runs[index][1]) for index in texts])[0]
-        whole = len(window) < self.layout.length and len(runs) == 1  # an answer, which has no marks
+        whole = len(window) < self.layout.length - self.converted and len(runs) == 1  # an answer, which has no marks
         return runs[index][1], index > 0 or whole, index < len(runs) - 1 or whole
 
     def _room(self, description: list[int]) -> tuple[int, int]:

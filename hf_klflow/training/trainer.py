@@ -3,20 +3,24 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from accelerate.utils import send_to_device
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
-from transformers import AutoTokenizer, PreTrainedTokenizerBase, Trainer, TrainingArguments, set_seed
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, Trainer, TrainingArguments, set_seed
 from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
+from hf_klflow.text.codec import end_token
+from hf_klflow.text.layout import Layout
 from hf_klflow.training.adapters import add_adapter, prepare_adapter
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.callbacks import FiniteGuard, Housekeeping
@@ -29,8 +33,9 @@ from hf_klflow.training.checkpoints import (
     remove_other_kind,
     starts_a_run,
 )
+from hf_klflow.training.clocks import FLOW, Clocks
 from hf_klflow.training.examples import Collate, Collator, Data, EpochSetter, Examples, ExampleStream, make_examples
-from hf_klflow.training.fitting import log_unigram, plan_tasks
+from hf_klflow.training.fitting import decoding_for, log_unigram, plan_clocks, plan_tasks
 from hf_klflow.training.model_card import write_model_card
 from hf_klflow.training.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
@@ -70,8 +75,14 @@ class KLFlowTrainer(Trainer):
         if kwargs.get("compute_loss_func") is not None:
             raise ValueError("compute_loss_func does not apply: the labels are needed to make the model's input.")
         if isinstance(model, str | os.PathLike):
-            processing_class = processing_class or AutoTokenizer.from_pretrained(model)
-            model = KLFlowModel.from_pretrained(model)
+            processing_class = processing_class or find_tokenizer(model)
+            model = KLFlowModel.from_pretrained(model, dtype="auto" if peft_config else torch.float32)
+        elif isinstance(model, PreTrainedModel) and model.config.model_type != "klflow":
+            model = KLFlowModel.from_language_model(model, processing_class)
+        if isinstance(model, nn.Module) and model.config.parent:
+            adapter = peft_config is not None or hasattr(model, "peft_config")
+            args = args.for_parent(model.config.parent["kind"], model.config.hidden_size, adapter)
+        self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
         self._tasks: TaskMix | None = None
@@ -94,7 +105,7 @@ class KLFlowTrainer(Trainer):
                     self._tasks = plan_tasks(train_dataset, processing_class, self.model.config, args, training=True)
                 if self._tasks is not None and data_collator is not None:
                     raise ValueError("Raw text is laid out and labelled by the trainer. Leave out data_collator.")
-                self.train_dataset = make_examples(train_dataset, self._tasks, args.seed, "training")
+                self.train_dataset = make_examples(train_dataset, self._tasks, args.seed, "training", self._clocks())
             self._fit(self.model)
             if isinstance(self.train_dataset, Examples):
                 self.add_callback(EpochSetter(self.train_dataset))
@@ -103,19 +114,38 @@ class KLFlowTrainer(Trainer):
         elif eval_dataset is not None:
             self.eval_dataset = self._validation(eval_dataset)
 
+    def _clocks(self) -> Clocks | None:
+        """For ready-made ids. A user's collator would not know what to do with lanes."""
+        if self._own_collator and self.args.lanes:
+            raise ValueError("Lanes are laid out by the trainer. Leave out data_collator, or lanes.")
+        return None if self._own_collator else plan_clocks(self.model.config, self.args, Layout.of(self.model.config))
+
     def _fit(self, model: KLFlowModel) -> None:
         """Saves the layout in the model, and gives a new model its unigram prior. A trained model keeps its own."""
         self._fitted = True
         prepare_adapter(model)
+        config, old = model.config, Layout.of(model.config)
+        clocks = (
+            self._tasks.clocks
+            if self._tasks
+            else self._clocks() or Clocks(replace(old, trained=True), {FLOW: 1}, False)
+        )
+        if self._tasks is not None or clocks.layout != old:
+            model.generation_config.update(**decoding_for(config, clocks))
+            clocks.layout.save_to(config)
         if self._tasks is not None:
-            self._tasks.layout.save_to(model.config)
-            for config in (model.config, model.generation_config):
-                for name in ("bos_token_id", "eos_token_id", "pad_token_id"):
-                    setattr(config, name, getattr(self.processing_class, name))
-            if self._tasks.layout.gap_tokens:
-                model.generation_config.max_gap_tokens = self._tasks.layout.gap_tokens
-        if model.config.denoiser == "posterior" and model.lm_head.weight.requires_grad and not model.log_unigram.any():
-            model.log_unigram.copy_(log_unigram(self.train_dataset, model.config.vocab_size))
+            tokenizer = self.processing_class
+            marks = {
+                "bos_token_id": tokenizer.bos_token_id,
+                "eos_token_id": end_token(tokenizer),
+                "pad_token_id": tokenizer.pad_token_id,
+            }
+            for settings in (config, model.generation_config):
+                for name, token in marks.items():
+                    setattr(settings, name, token)
+        learns = config.parent or model.get_output_embeddings().weight.requires_grad
+        if config.denoiser == "posterior" and learns and not model.log_unigram.any():
+            model.log_unigram.copy_(log_unigram(self.train_dataset, config.vocab_size))
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
         model = super().call_model_init(trial)
@@ -129,7 +159,7 @@ class KLFlowTrainer(Trainer):
             return dataset
         with self.args.main_process_first(desc="tokenizing"):
             tasks = plan_tasks(dataset, self.processing_class, self.model.config, self.args, training=False)
-            return make_examples(dataset, tasks, 0, "validation")  # the same noise in every run
+            return make_examples(dataset, tasks, 0, "validation", self._clocks())  # the same noise in every run
 
     def get_eval_dataloader(self, eval_dataset: Data | str | None = None) -> DataLoader:
         ready = eval_dataset is None or isinstance(eval_dataset, str)
@@ -260,12 +290,12 @@ class KLFlowTrainer(Trainer):
 
     def evaluation_loop(self, *args: object, metric_key_prefix: str = "eval", **kwargs: object) -> EvalLoopOutput:
         """Reports the mean over tokens. `Trainer`'s mean over batches would depend on the batch size."""
-        self._validation_sums = torch.zeros(3)
+        self._validation_sums = torch.zeros(4)
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
-        total, count, bound = self._validation_sums.tolist()
+        total, count, bound, bounded = self._validation_sums.tolist()
         output.metrics[f"{metric_key_prefix}_loss"] = total / max(count, 1)
-        if self.args.eval_bound_draws:
-            output.metrics[f"{metric_key_prefix}_nll_bound"] = bound / max(count, 1)
+        if self.args.eval_bound_draws and bounded:  # of the tokens on the paper's clock
+            output.metrics[f"{metric_key_prefix}_nll_bound"] = bound / bounded
         return output
 
     def prediction_step(
@@ -273,12 +303,11 @@ class KLFlowTrainer(Trainer):
     ) -> tuple[Tensor | None, ...]:
         self._ensure_seeds(inputs, int(self._validation_sums[1]), self.args.process_index)
         loss, token_losses, labels = super().prediction_step(model, inputs, False, ignore_keys)
-        bound = token_losses.new_zeros(len(labels))
+        bound, inputs = token_losses.new_zeros(len(labels)), send_to_device(inputs, self.args.device)
+        flowing = labels.masked_fill(inputs.pop("step_ids", torch.zeros_like(labels)) != 0, IGNORE)
         if self.args.eval_bound_draws:
             with self.accelerator.autocast():
-                bound = self.model.nll_bound(
-                    **send_to_device(inputs, self.args.device), num_draws=self.args.eval_bound_draws
-                )
-        sums = torch.stack([token_losses.sum(-1), (labels != IGNORE).sum(-1), bound], -1)
+                bound = self.model.nll_bound(**inputs | {"labels": flowing}, num_draws=self.args.eval_bound_draws)
+        sums = torch.stack([token_losses.sum(-1), (labels != IGNORE).sum(-1), bound, (flowing != IGNORE).sum(-1)], -1)
         self._validation_sums += self.accelerator.gather_for_metrics(sums).sum(0).cpu()
         return (loss, None, None) if prediction_loss_only else (loss, token_losses, labels)

@@ -13,7 +13,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 from hf_klflow import KLFlowConfig, KLFlowModel, KLFlowPipeline
 from hf_klflow.cli import main
 from hf_klflow.evaluation import load
-from hf_klflow.text.canvas import Layout
+from hf_klflow.text.layout import Layout
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,9 @@ from kit import STORIES
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import PreTrainedTokenizerFast
 
-from hf_klflow.text.canvas import ANSWER, GAP, PROMPT, TEXT, Layout
+from hf_klflow.text.canvas import ANSWER, GAP, PROMPT, TEXT
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
 from hf_klflow.training.rows import RowMaker, pack
 from hf_klflow.training.tasks import TaskMix

@@ -61,7 +61,7 @@ def _read_problems(args: argparse.Namespace) -> tuple[list[Row], Figures]:
     if bounds:
         ids = range(int(bounds[1]), int(bounds[2]) + 1)
         # The readers keep a file's numbers as text.
-        records = (row for row in records if str(row.get("task_id")).isdecimal() and int(row["task_id"]) in ids)
+        records = (row for row in records if str(row.get("task_id")).isdecimal() and int(str(row["task_id"])) in ids)
     rows = list(islice(records, args.limit))
     report.log()
     if not rows:

@@ -18,7 +18,7 @@ import transformers
 from kit import STORIES, busy_model
 
 from hf_klflow import KLFlowPipeline, cli
-from hf_klflow.text.canvas import Layout
+from hf_klflow.text.layout import Layout
 
 ROOT = Path(__file__).parents[3]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]

@@ -1,0 +1,142 @@
+"""Loads a language model as a parent, and works out the configuration of the KL-Flow model around it."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from huggingface_hub import ModelCard
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MASKED_LM_MAPPING,
+    AutoConfig,
+    AutoTokenizer,
+    PreTrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
+
+from hf_klflow.common.upstream import attention_of, optional_file
+from hf_klflow.model.configuration_klflow import KLFlowConfig, our_clock
+from hf_klflow.model.files import Source, hub_options
+from hf_klflow.model.probing import check_class, positions_held, probe, refusal
+from hf_klflow.network.pretrained import AUTO_CLASSES, Parent, PretrainedBackbone
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
+
+BLOCK_TOKENS = 32  # on the shared clock, every step computes the whole block
+SEARCHED_GAP_TOKENS = 8  # the cost of a search grows with the square of this
+_CLASSES = {"masked": MODEL_FOR_MASKED_LM_MAPPING, "causal": MODEL_FOR_CAUSAL_LM_MAPPING}
+_INHERITED = ("temperature", "top_k", "top_p", "repetition_penalty")
+
+
+def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = None) -> str:
+    if getattr(config, "is_encoder_decoder", False):
+        raise refusal(name, "it is an encoder-decoder model, and a parent must be a causal or a masked language model")
+    for kind, classes in _CLASSES.items():
+        fits = type(config) in classes and (model is None or isinstance(model, classes[type(config)]))
+        if fits and not (kind == "masked" and getattr(config, "is_decoder", False)):
+            check_class(name, kind, classes[type(config)], config)
+            return kind
+    raise refusal(name, "it is no causal or masked language model of transformers, with its head")
+
+
+def load_parent(source: Source, **options: object) -> PreTrainedModel:
+    kind = _kind(str(source), AutoConfig.from_pretrained(source, **hub_options(options)))
+    parent, info = AUTO_CLASSES[kind].from_pretrained(source, output_loading_info=True, **options)
+    if missing := sorted(info["missing_keys"]):
+        raise refusal(str(source), f"it lacks {len(missing)} weights of a language model ({', '.join(missing[:3])})")
+    return parent
+
+
+def find_tokenizer(source: Source, **options: object) -> PreTrainedTokenizerBase | None:
+    """Asked for a folder that has none, `AutoTokenizer` makes up an empty one."""
+    names = ("tokenizer_config.json", "tokenizer.json", "vocab.json", "vocab.txt")
+    with contextlib.suppress(OSError):
+        if source and any(optional_file(source, name, **options) for name in names):
+            return AutoTokenizer.from_pretrained(source, **options)
+    return None
+
+
+def _license(source: str, options: dict[str, object]) -> str | None:
+    with contextlib.suppress(OSError, ValueError):
+        if source and (card := optional_file(source, "README.md", **options)):
+            return ModelCard(Path(card).read_text(encoding="utf-8")).data.get("license")
+    return None
+
+
+def _valid(tokens: Iterable[object], size: int) -> list[int]:
+    """A config's default ids may lie outside its vocabulary."""
+    return [token for token in dict.fromkeys(tokens) if isinstance(token, int) and 0 <= token < size]
+
+
+def _describe_masked(
+    about: Parent, parent: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None, size: int
+) -> int | None:
+    """Fills in a masked parent's special tokens, and returns the one that it expects before a text."""
+    masks = _valid((getattr(source, "mask_token_id", None) for source in (tokenizer, parent.config)), size)
+    if not masks:
+        raise refusal(
+            about.name or "This model", "its mask token is not known. Pass tokenizer=, or set config.mask_token_id"
+        )
+    about.mask_token_id = masks[0]
+    named = [getattr(parent.config, "pad_token_id", None)] if tokenizer is None else tokenizer.all_special_ids
+    about.special_token_ids = _valid([masks[0], *named], size)
+    opening, closing = ([], []) if tokenizer is None else TextCodec(tokenizer).frame()
+    about.close_token_id = next(iter(closing), None)
+    return next(iter(opening), None)
+
+
+def portable_config(config: PreTrainedConfig) -> dict[str, object]:
+    """Every setting, but not how or from where it was loaded."""
+    saved = config.to_dict()
+    return {key: value for key, value in saved.items() if key[0] != "_" and key != "quantization_config"}
+
+
+def describe(
+    parent: PreTrainedModel, name: str, tokenizer: PreTrainedTokenizerBase | None, options: dict[str, object]
+) -> KLFlowConfig:
+    """Checks that `parent` can be converted. `options` say where `name` is on the Hub."""
+    label = name or type(parent).__name__
+    kind, text = _kind(label, parent.config, parent), parent.config.get_text_config()
+    if kind == "causal" and "flash" in (attention_of(text) or ""):
+        parent.set_attn_implementation("sdpa")  # it takes no mask but the causal one, for which SDPA calls it anyway
+    quantization = getattr(parent.config, "quantization_config", None)
+    about = Parent(kind, portable_config(parent.config), name, _license(name, options))
+    about.name = "" if os.path.isabs(name) else name  # a path of this machine says nothing to others
+    size = probe(PretrainedBackbone(about, parent.eval()), label)
+
+    sources = (getattr(parent, "generation_config", None), text)
+    marks = {}
+    for mark in ("bos_token_id", "eos_token_id", "pad_token_id"):
+        given = next((value for source in sources if (value := getattr(source, mark, None)) is not None), None)
+        found = _valid(given if isinstance(given, list) else [given], size)
+        marks[mark] = found if len(found) > 1 else next(iter(found), None)
+    layout = Layout(positions_held(parent), trained=False)
+    settings: dict[str, object] = {"sampler": "lanes"}
+    if kind == "masked":
+        start = _describe_masked(about, parent, tokenizer or find_tokenizer(name, **options), size)
+        layout, marks["eos_token_id"] = dataclasses.replace(layout, start_token_id=start), about.close_token_id
+        settings |= {"top_k": 1, "max_gap_tokens": SEARCHED_GAP_TOKENS}
+    else:
+        first = next(iter(_valid([marks["bos_token_id"]], size)), None)
+        layout = dataclasses.replace(layout, block_tokens=BLOCK_TOKENS, empty_token_id=first)
+        inherited = {name: getattr(sources[0], name, None) for name in _INHERITED}
+        settings |= {"top_k": 50} | {name: value for name, value in inherited.items() if value}
+    config = KLFlowConfig(
+        vocab_size=size,
+        hidden_size=parent.get_input_embeddings().embedding_dim,
+        num_hidden_layers=text.num_hidden_layers,
+        num_attention_heads=getattr(text, "num_attention_heads", 1),
+        max_position_embeddings=layout.length,
+        parent=dataclasses.asdict(about),
+        generation_defaults=settings,
+        dtype=parent.dtype,
+        name_or_path=name,
+        **our_clock(size, KLFlowConfig.beta),
+        **marks,
+        **({} if quantization is None else {"quantization_config": quantization}),
+    )
+    layout.save_to(config)
+    return config

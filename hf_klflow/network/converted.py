@@ -1,0 +1,137 @@
+"""The denoiser around a pretrained parent. Its batches have their padding on the right, so a column is a position.
+
+input  = w @ W + (1 - max w) · unknown      a certain position is its token's embedding, and a blank one `blank`
+logits = the parent's logits + evidence     the parent's head has the unigram already
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hf_klflow.network.attention import HIDDEN, Inputs, Memory, attend
+from hf_klflow.network.batch import Batch, first_true, following, lane_inputs, upload
+from hf_klflow.network.denoiser import Denoiser, Embedded, Written
+from hf_klflow.network.parts import Parts
+from hf_klflow.network.pretrained import Places, PretrainedBackbone
+
+
+class _ConvertedDenoiser(Denoiser):
+    def __init__(self, parts: Parts, batch: Batch) -> None:
+        super().__init__(parts, batch)
+        assert isinstance(parts.backbone, PretrainedBackbone)
+        self.backbone = parts.backbone
+
+    def _uncertain(self, embedded: Embedded) -> Tensor:
+        (mixed, peak), (mean, prior_peak) = embedded, self.parts.prior_embedding
+        doubt = ((1 - peak) / (1 - prior_peak)).clamp(max=1)
+        return mixed + doubt[:, None] * (self.blank - mean)
+
+    @cached_property
+    def blank(self) -> Tensor:
+        """A masked parent's is its mask token, plus what it has learnt."""
+        learnt, mask = self._unknown(torch.ones(1, device=self.batch.device))[0], self.backbone.about.mask_token_id
+        return learnt if mask is None else learnt + self._lookup(upload([mask], self.batch.device))[0]
+
+
+class MaskedDenoiser(_ConvertedDenoiser):
+    """Full attention, as the parent has it."""
+
+    def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
+        batch = self.batch
+        if wanted is None and batch.role_ids is None:
+            # Given ids, some parents do more than look them up: RoBERTa does not count a pad token's position.
+            return self.backbone(None, input_ids=batch.input_ids, attention_mask=batch.mask)
+        return self.backbone(x, wanted, attention_mask=batch.mask)
+
+
+class CausalDenoiser(_ConvertedDenoiser):
+    """A position's logits come from the position before it, so the block begins at the last given token.
+
+    With a `memory`, only the context that is new to it is computed.
+    """
+
+    def __init__(self, parts: Parts, batch: Batch, memory: Memory | None = None) -> None:
+        super().__init__(parts, batch)
+        self.memory = memory
+
+    def _lookup(self, ids: Tensor) -> Tensor:
+        return super()._lookup(ids) if self.memory is None else self.parts.embed_tokens(ids).to(ids.device)
+
+    def _blanks(self) -> Tensor:
+        """A lane's last input is blank: it predicts the next lane's first token."""
+        return (self.batch.step_ids > 0) & (following(self.batch.step_ids) == 1)
+
+    def _roles(self) -> Tensor | None:
+        """An input carries the role of what it predicts."""
+        roles = self.batch.role_ids
+        return None if roles is None else torch.where(following(self.batch.real), following(roles), roles)
+
+    @cached_property
+    def times(self) -> Tensor:
+        """Each input's time [batch, 1 + length], after a blank that predicts a first token which has no context."""
+        batch, steps = self.batch, self.batch.step_ids
+        in_block = batch.is_open | (steps > 0)
+        begun = (in_block | following(in_block)).cumsum(-1) > 0
+        times = torch.where(self._blanks(), 1, steps.clamp(min=0) + 1) * begun
+        times = times.masked_fill(~(batch.real & lane_inputs(steps, batch.is_scored)), HIDDEN)
+        headless = (batch.is_open | batch.is_scored)[:, :1]
+        return torch.cat([torch.where(headless, in_block[:, :1].long(), HIDDEN), times], 1)
+
+    def _gather(self, x: Tensor, flags: Tensor, count: int) -> Inputs:
+        """The inputs where `flags` are true, in `count` columns."""
+        columns = first_true(flags, count)
+        times = self.times.gather(1, columns).masked_fill(~flags.gather(1, columns), HIDDEN)
+        return Inputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), columns - 1, times)
+
+    @cached_property
+    def _sizes(self) -> tuple[list[int], list[int]]:
+        """The number of inputs in each row's context, and in its block's first step."""
+        context, block = torch.stack([self.times == 0, self.times == 1]).sum(-1).tolist()
+        return context, block
+
+    def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
+        facts, memory = self.batch.facts, self.memory
+        if not any(row.blocked or row.headless for row in facts):  # the parent's own task, which needs no mask
+            return self.backbone(x, wanted and (wanted[0], wanted[1] - 1), use_cache=False)
+        assert wanted is not None
+        x = torch.cat([self.blank.to(x.dtype).expand(len(x), 1, -1), x], 1)  # column c now predicts position c
+        if memory is None:
+            flags = self.times < HIDDEN
+            inputs = self._gather(x, flags, max(row.inputs + row.headless for row in facts))
+            return attend(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1))
+        memory.forget_block()
+        (context, block), flags = self._sizes, self.times == 1
+        inputs, new = self._gather(x, flags, max(block)), max(a - b for a, b in zip(context, memory.known, strict=True))
+        if new:
+            unknown = torch.arange(x.shape[1], device=x.device) > upload(memory.known, x.device)[:, None]
+            inputs = self._gather(x, (self.times == 0) & unknown, new).then(inputs)
+            memory.known, memory.context = context, memory.context + new
+        return memory.feed(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1 + new))
+
+    def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
+        """After the first step, only the tokens of the step before are computed."""
+        if step == 1:
+            return super().lane_step(step, written, wanted)
+        assert self.memory is not None
+        rows: list[list[tuple[int, int, int, int]]] = [[] for _ in self.batch.facts]
+        index = {}
+        for each in written:
+            if not each.last:
+                index[each.row, each.column + 1] = each.row, len(rows[each.row])
+                rows[each.row].append((each.token, each.role, each.column, step))
+        width, device = max(map(len, rows)), self.batch.device
+        tokens, roles, places, times = upload(
+            [r + [(0, 0, 0, HIDDEN)] * (width - len(r)) for r in rows], device
+        ).unbind(-1)
+        x = self._lookup(tokens)
+        inputs = Inputs(x + self.parts.embed_roles(roles).to(x), places, times)
+        row, column = upload([index[place] for place in wanted], device).T
+        return self.memory.feed(self.backbone, inputs, (row, column))
+
+
+def bind(parts: Parts, batch: Batch, memory: Memory | None = None) -> Denoiser:
+    """The denoiser that suits the backbone."""
+    if parts.causal:
+        return CausalDenoiser(parts, batch, memory)
+    return Denoiser(parts, batch) if parts.parent is None else MaskedDenoiser(parts, batch)

@@ -1,0 +1,95 @@
+"""A pretrained language model of transformers as the backbone. Its own modules run, and nothing here knows a family."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM, PreTrainedModel
+
+Places = tuple[Tensor, Tensor]  # rows and columns
+Module = TypeVar("Module", bound=nn.Module)
+AUTO_CLASSES = {"causal": AutoModelForCausalLM, "masked": AutoModelForMaskedLM}
+
+
+@dataclass
+class Parent:
+    """What is saved of a parent, as `KLFlowConfig.parent`.
+
+    Attributes:
+        kind: "causal" or "masked".
+        config: Its own configuration.
+        name: As the user gave it.
+        logit_scale: Its logits are this multiple of its head's output. `None` if it does more to them, such as a cap.
+        first_position: The position id of a causal parent's first token.
+        mask_token_id: A masked parent's blank.
+        close_token_id: What a masked parent expects after a text.
+        special_token_ids: What is never part of a fill.
+    """
+
+    kind: str
+    config: dict[str, object]
+    name: str = ""
+    license: str | None = None
+    logit_scale: float | None = None
+    first_position: int = 0
+    mask_token_id: int | None = None
+    close_token_id: int | None = None
+    special_token_ids: list[int] = field(default_factory=list)
+
+
+class HeadTap:
+    """Stands in for the parent's head, and keeps the wanted rows of its input. If `fused`, no logit is computed."""
+
+    def __init__(self, head: nn.Module, wanted: Places | None, fused: bool) -> None:
+        self.head, self.wanted, self.fused = head, wanted, fused
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.head, name)
+
+    def __call__(self, hidden: Tensor) -> Tensor:
+        self.hidden = hidden if self.wanted is None else hidden[tuple(i.to(hidden.device) for i in self.wanted)][None]
+        return hidden.new_zeros(1, 0, self.out_features) if self.fused else self.head(self.hidden)  # type: ignore[call-overload]
+
+
+def with_module(root: Module, path: str, module: object) -> Module:
+    """A view of `root` with one module replaced. Unlike a hook, it changes nothing for other threads."""
+    name, _, rest = path.partition(".")
+    view, inner = copy.copy(root), with_module(root.get_submodule(name), rest, module) if rest else module
+    vars(view).pop("forward", None)  # Accelerate's, which is bound to the original
+    vars(view)["_modules"] = {**vars(root)["_modules"], name: inner}
+    return view
+
+
+def _turn_off_dropout(model: nn.Module) -> None:
+    """The flow's noise is the regulariser, and an example's loss must follow from its seed alone."""
+    for module in model.modules():
+        for name, value in vars(module).items():
+            if type(value) is float and (name == "p" if isinstance(module, nn.Dropout) else "drop" in name):
+                setattr(module, name, 0.0)
+
+
+class PretrainedBackbone(nn.Module):
+    def __init__(self, about: Parent, parent: PreTrainedModel | None, attention: str | None = None) -> None:
+        super().__init__()
+        if parent is None:
+            config = AutoConfig.for_model(**copy.deepcopy(about.config))
+            options = {"attn_implementation": attention} if attention else {}
+            parent = AUTO_CLASSES[about.kind].from_config(config, dtype=torch.get_default_dtype(), **options)
+        _turn_off_dropout(parent)
+        self.about, self.parent = about, parent
+        head = parent.get_output_embeddings()
+        self.head_path = next(name for name, module in parent.named_modules() if module is head)
+
+    @property
+    def head(self) -> nn.Module:
+        return self.parent.get_submodule(self.head_path)
+
+    def forward(self, inputs_embeds: Tensor | None, wanted: Places | None = None, **inputs: object) -> Tensor:
+        """What `Head` reads, at the `wanted` positions [n, width] or at all [batch, length, width]."""
+        scale = self.about.logit_scale
+        tap = HeadTap(self.head, wanted, fused=scale is not None)
+        output = with_module(self.parent, self.head_path, tap)(inputs_embeds=inputs_embeds, return_dict=True, **inputs)
+        result = output.logits if scale is None else tap.hidden if scale == 1 else tap.hidden * scale
+        return result if wanted is None else result[0]

@@ -1,0 +1,32 @@
+"""Where a text may be cut between lanes: best after a sentence or a line, else between words."""
+
+import bisect
+import itertools
+import re
+from collections.abc import Sequence
+
+from hf_klflow.text.codec import TextCodec
+
+IN_CHARACTER, IN_WORD, WORD, SENTENCE = range(4)
+_CLOSERS = r"""["'”’»)\]」』）]*"""
+# White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
+# as in '"Hi!" said Tom', nor after a title or an initial. Marks of other scripts need no space after them.
+_SENTENCE = re.compile(
+    rf"(?<=\S)(?<!\bMr)(?<!\bMrs)(?<!\bMs)(?<!\bDr)(?<!\bSt)(?<!\b[A-Z])[.!?…]+{_CLOSERS}(?=\s+[^\sa-zß-ÿа-я])"
+    rf"|[。！？।॥؟۔።။]+{_CLOSERS}"
+    r"|\S(?=[ \t]*\r?\n)"
+)
+_WORD = re.compile(r"\S(?=\s)|[，、；：]")
+
+
+def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:
+    """The kind of the place before each token, and after the last. A break within a token moves to its end."""
+    groups = list(codec.pieces(tokens))
+    text, offsets = "".join(piece for _, piece in groups), list(itertools.accumulate(len(p) for _, p in groups))
+    breaks = [IN_CHARACTER] * (len(tokens) + 1)
+    for stop, _ in groups:
+        breaks[stop] = IN_WORD
+    for kind, pattern in ((WORD, _WORD), (SENTENCE, _SENTENCE)):
+        for match in pattern.finditer(text):
+            breaks[groups[bisect.bisect_left(offsets, match.end())][0]] = kind
+    return breaks
