@@ -8,7 +8,11 @@ import io
 import json
 import sys
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
+
+if TYPE_CHECKING:
+    from hf_klflow.data.common import Options
+    from hf_klflow.data.sources import Split
 
 _FIELDS = {
     "text": "the column of plain text",
@@ -16,6 +20,15 @@ _FIELDS = {
     "completion": "the column of answers to the prompts",
     "messages": "the column of chats",
 }
+
+
+class SourceOptions(TypedDict, total=False):
+    columns: dict[str, str] | None
+    config_name: str | None
+    split: str | None
+    encoding: str | None
+    delimiter: str | None
+    streaming: bool
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +48,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--streaming", action="store_true", help="read rows as they are needed, with no copy on disk")
 
 
-def source_options(args: argparse.Namespace) -> dict[str, Any]:
+def source_options(args: argparse.Namespace) -> SourceOptions:
     """Keyword arguments for `load_data`, from the flags of `add_source_arguments`."""
     columns = {field: name for field in _FIELDS if (name := getattr(args, f"{field}_column")) is not None}
     return {
@@ -48,7 +61,7 @@ def source_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def open_source(source: str, args: argparse.Namespace) -> tuple[dict[str, Any], Any]:
+def open_source(source: str, args: argparse.Namespace) -> "tuple[dict[str, Split], Options]":
     """The splits of `source`, and the checked options to read them with."""
     from hf_klflow.data.loading import check_options, open_splits
 

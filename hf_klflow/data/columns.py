@@ -1,7 +1,6 @@
 """Which columns hold the text: found by their usual names or mapped by the user, and never picked among rivals."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 _LAYOUTS = (("messages",), ("prompt", "completion"), ("text",))
 _MESSAGES = ("messages", "conversations", "conversation")
@@ -29,7 +28,7 @@ def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
     return columns
 
 
-def lookup(record: Any, name: str) -> Any:
+def lookup(record: object, name: str) -> object:
     """The value of a column such as "text" or "translation.de", in any letter case. None if it is not there."""
     if not isinstance(record, dict):
         return None
@@ -42,7 +41,9 @@ def lookup(record: Any, name: str) -> Any:
     return lookup(lookup(record, outer), inner) if dot else None
 
 
-def find_columns(sample: dict[str, Any], given: dict[str, str], where: str, *, any_name: bool = True) -> dict[str, str]:
+def find_columns(
+    sample: Mapping[str, object], given: dict[str, str], where: str, *, any_name: bool = True
+) -> dict[str, str]:
     """Map each field of a layout to its column. A "context" field, if there is one, is to follow the prompt.
 
     `any_name` lets an only column of strings be the text whatever its name. A table cannot allow that, because the
@@ -73,7 +74,7 @@ def find_columns(sample: dict[str, Any], given: dict[str, str], where: str, *, a
     return choices[0]
 
 
-def _names(record: dict[str, Any], depth: int = 3) -> Iterator[str]:
+def _names(record: Mapping[str, object], depth: int = 3) -> Iterator[str]:
     for key, value in record.items():
         if isinstance(value, dict) and value and depth and fold(key) not in ("text", *_PROMPTS, *_COMPLETIONS):
             yield from (f"{key}.{name}" for name in _names(value, depth - 1))

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 logger = logging.getLogger("hf_klflow.data")
 
@@ -38,8 +37,10 @@ class Report:
             logger.warning(line)
 
 
+# A record is a row of a source as it stands, with all of its columns.
+Record = dict[str, object]
 # Each record comes with its place, such as "train.csv, line 7", for messages.
-Records = Iterator[tuple[str, dict[str, Any]]]
+Records = Iterator[tuple[str, Record]]
 # A part is a file or a shard. It can be read many times, and is picklable for the sake of DataLoader workers.
 Part = Callable[[Report], Records]
 

@@ -10,9 +10,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
-from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Records, Report, too_large
+from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Record, Records, Report, too_large
 from hf_klflow.data.decoding import read_blocks
 
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")
@@ -28,7 +27,7 @@ class Number(str):
     """A JSON number as it was written."""
 
 
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_keys(pairs: list[tuple[str, object]]) -> Record:
     record = dict(pairs)
     if len(record) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
@@ -60,11 +59,11 @@ def read_json(path: Path, options: Options, report: Report) -> Records:
             raise ValueError(f'{where}: this row is not an object. Write rows as in {{"text": "..."}}.')
 
 
-def _unwrap(values: Iterator[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+def _unwrap(values: Iterator[tuple[str, object]]) -> Iterator[tuple[str, object]]:
     """A file that is a single object such as {"version": 1, "data": [...]} stands for the rows in its list."""
     head = list(islice(values, 2))
-    if len(head) == 1 and isinstance(head[0][1], dict):
-        where, wrapper = head[0]
+    if len(head) == 1 and isinstance(wrapper := head[0][1], dict):
+        where = head[0][0]
         keys = [key for key, value in wrapper.items() if isinstance(value, list)]
         if len(keys) == 1 and keys[0].lower() in _WRAPPER_KEYS:
             return ((f"{where}, item {number}", row) for number, row in enumerate(wrapper[keys[0]], 1))
@@ -86,11 +85,11 @@ class _Scanner:
         """False for a list of chat messages, which is one row."""
         return self._peek() == "[" and not _CHAT.match(self.buffer, self.position)
 
-    def values(self) -> Iterator[tuple[str, Any]]:
+    def values(self) -> Iterator[tuple[str, object]]:
         while self._peek():
             yield self.where, self._decode()
 
-    def array(self) -> Iterator[tuple[str, Any]]:
+    def array(self) -> Iterator[tuple[str, object]]:
         self.position += 1
         number = 0
         while (character := self._peek()) != "]":
@@ -135,7 +134,7 @@ class _Scanner:
             self.buffer, self.position = "".join(pieces), 0
         return len(pieces) > 1
 
-    def _decode(self) -> Any:
+    def _decode(self) -> object:
         while True:
             try:
                 value, end = _DECODER.raw_decode(self.buffer, self.position)

@@ -8,18 +8,30 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from typing import Any
+from typing import TypedDict
 
 from hf_klflow.data.columns import find_columns, lookup
-from hf_klflow.data.common import MAX_ROW_CHARACTERS, Part, Report, too_large
+from hf_klflow.data.common import MAX_ROW_CHARACTERS, Part, Record, Report, too_large
 from hf_klflow.data.json import Number
-
-Row = dict[str, Any]
 
 _SAMPLE_RECORDS = 32  # JSON rows may leave out an empty field, so one record does not show every column
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _SYSTEM_COLUMNS = ("system", "system_prompt")
 _ROLES = {"human": "user"} | dict.fromkeys(("gpt", "chatgpt", "bot", "model", "bard", "bing"), "assistant")
+
+
+class Message(TypedDict):
+    role: str
+    content: str
+
+
+class Row(TypedDict, total=False):
+    """Holds `text`, or `prompt` and `completion`, or `messages`."""
+
+    text: str
+    prompt: str
+    completion: str
+    messages: list[Message]
 
 
 class _Drop(Exception):
@@ -36,7 +48,7 @@ def read_rows(
         head = list(islice(records, _SAMPLE_RECORDS))
         if not head:
             continue
-        sample: dict[str, Any] = {}
+        sample: Record = {}
         for _, record in head:
             known = {key.casefold() for key in sample}
             sample |= {key: value for key, value in record.items() if key.casefold() not in known}
@@ -61,15 +73,15 @@ def read_rows(
 
 def row_strings(row: Row) -> list[str]:
     if "messages" in row:
-        return [text for message in row["messages"] for text in message.values()]
-    return list(row.values())
+        return [text for message in row["messages"] for text in (message["role"], message["content"])]
+    return [row["text"]] if "text" in row else [row["prompt"], row["completion"]]
 
 
 def row_size(row: Row) -> int:
     return sum(map(len, row_strings(row)))
 
 
-def _convert(record: dict[str, Any], mapping: dict[str, str], where: str, report: Report) -> Row:
+def _convert(record: Record, mapping: dict[str, str], where: str, report: Report) -> Row:
     values = {field: lookup(record, name) for field, name in mapping.items()}
 
     def text(field: str, *, required: bool = True) -> str:
@@ -78,7 +90,7 @@ def _convert(record: dict[str, Any], mapping: dict[str, str], where: str, report
             raise _Drop(f"{mapping[field]!r} is missing or empty")
         return value
 
-    def turns(field: str, role: str) -> list[dict[str, str]]:
+    def turns(field: str, role: str) -> list[Message]:
         if isinstance(values[field], list):
             return _as_messages(values[field], mapping[field], where, report)
         return [{"role": role, "content": text(field)}]
@@ -96,7 +108,7 @@ def _convert(record: dict[str, Any], mapping: dict[str, str], where: str, report
     return {"prompt": f"{prompt}\n\n{context}" if context.strip() else prompt, "completion": text("completion")}
 
 
-def _as_text(value: Any, name: str, where: str, report: Report) -> str:
+def _as_text(value: object, name: str, where: str, report: Report) -> str:
     if value is None:
         return ""
     if type(value) in (Number, int):
@@ -112,11 +124,11 @@ def _as_text(value: Any, name: str, where: str, report: Report) -> str:
     return value
 
 
-def _as_messages(value: Any, name: str, where: str, report: Report) -> list[dict[str, str]]:
+def _as_messages(value: object, name: str, where: str, report: Report) -> list[Message]:
     if not value or (isinstance(value, str) and value.isspace()):
         raise _Drop(f"{name!r} is missing or empty")
     value = _parse(value)
-    messages = []
+    messages: list[Message] = []
     for turn in map(_parse, value if isinstance(value, list) else [None]):
         role = lookup(turn, "role") or lookup(turn, "from")
         if not isinstance(role, str):
@@ -138,13 +150,13 @@ def _as_messages(value: Any, name: str, where: str, report: Report) -> list[dict
     return messages
 
 
-def _chat(messages: list[dict[str, str]]) -> Row:
+def _chat(messages: list[Message]) -> Row:
     if not any(message["role"] == "assistant" and message["content"].strip() for message in messages):
         raise _Drop("the chat has no answer from the assistant")
     return {"messages": messages}
 
 
-def _parse(value: Any) -> Any:
+def _parse(value: object) -> object:
     """Tables, and Parquet's JSON type, hold messages as JSON in a string."""
     try:
         return json.loads(value, parse_int=Number, parse_float=Number) if isinstance(value, str) else value
@@ -152,5 +164,5 @@ def _parse(value: Any) -> Any:
         return value
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
     return f"the {type(value).__name__} {ascii(value)[:60]}"
