@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, TypedDict
 
 if TYPE_CHECKING:
     from hf_klflow.data.common import Options
-    from hf_klflow.data.sources import Split
+    from hf_klflow.data.splits import Split
 
 _FIELDS = {
     "text": "the column of plain text",
-    "prompt": "the column of prompts; a nested one is written as in translation.de",
+    "prompt": "the column of prompts; a nested one is written as in translation.de, and the first as 1",
     "completion": "the column of answers to the prompts",
+    "context": "a column to add to each prompt, or '' for none (default: input, and the turns in history)",
     "messages": "the column of chats",
 }
 
@@ -42,7 +43,7 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
         "--delimiter",
         type=_unescape,
         metavar="TEXT",
-        help=r"what separates a table's cells (default: detected) or a .txt file's rows (default: a line break); "
+        help=r"what separates a table's cells or a text file's rows (default: detected); "
         r"\t is a tab and \n a line break",
     )
     group.add_argument("--streaming", action="store_true", help="read rows as they are needed, with no copy on disk")
@@ -82,7 +83,8 @@ def run(args: argparse.Namespace) -> None:
     from hf_klflow.data.rows import read_rows
 
     splits, options = open_source(args.source, args)
-    split = splits.pop(choose_split(splits, args.split, args.source))
+    split = splits[choose_split(splits, args.split, args.source)]
+    splits = {name: other for name, other in splits.items() if other is not split}
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="\n")
     report, printed = Report(), 0

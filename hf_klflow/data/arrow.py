@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from datasets import Dataset, IterableDataset
 
-from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Records, Report, too_large
-from hf_klflow.data.decoding import open_bytes
+from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Records, Report, listed, too_large
+from hf_klflow.data.packing import open_bytes
 
 _BATCH_ROWS = 128
 _MAX_BYTES_PER_CHARACTER = 4
@@ -49,6 +49,8 @@ def read_parquet(path: Path, options: Options, report: Report) -> Records:
 
 def read_dataset(dataset: Dataset | IterableDataset, name: str, report: Report) -> Records:
     media = [column for column, kind in (dataset.features or {}).items() if type(kind).__name__ in _MEDIA]
+    if media:
+        report.note(f"columns not read because they are not text: {listed(media)}.", name)
     dataset = (dataset.remove_columns(media) if media else dataset).with_format(None)
     number = 0
     # Not `for record in dataset`: inside a DataLoader worker that shards a stream which is already one shard.

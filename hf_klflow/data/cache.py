@@ -18,22 +18,27 @@ from datasets import Dataset, Features
 from filelock import FileLock
 
 from hf_klflow.data.common import Report
-from hf_klflow.data.rows import Row, row_size
-from hf_klflow.data.sources import Split
+from hf_klflow.data.rows import Row, has_weights, row_size
+from hf_klflow.data.splits import Split
 
 _BATCH_CHARACTERS = 1 << 20
 _BATCH_ROWS = 10_000
 
 
-def features_of(row: Row) -> Features:
+class _Weighted(Exception):
+    """A turn has a weight, and the schema has no place for it."""
+
+
+def features_of(layout: Iterable[str], *, weighted: bool = False) -> Features:
     string = datasets.Value("string")
-    if "messages" in row:
-        return Features({"messages": datasets.List({"role": string, "content": string})})
-    return Features(dict.fromkeys(row, string))
+    if "messages" in layout:
+        weight = {"weight": datasets.Value("int8")} if weighted else {}
+        return Features({"messages": datasets.List({"role": string, "content": string, **weight})})
+    return Features(dict.fromkeys(layout, string))
 
 
 def cached(
-    split: Split, settings: object, features: Features, read: Callable[[Report], Iterable[tuple[str, Row]]]
+    split: Split, settings: object, layout: tuple[str, ...], read: Callable[[Report], Iterable[tuple[str, Row]]]
 ) -> dict[str, Dataset]:
     """The datasets that `read` yields rows for, by name. `settings` is all that they depend on besides the source."""
     content = split.digest()
@@ -48,7 +53,10 @@ def cached(
             with tempfile.TemporaryDirectory(dir=root, prefix="incomplete-") as scratch:
                 report, folder = Report(), Path(scratch, "entry")
                 folder.mkdir()
-                _write(read(report), folder, features.arrow_schema)
+                try:
+                    _write(read(report), folder, layout, weighted=False)
+                except _Weighted:  # start again, so that chats with no weights need no such field
+                    _write(read(report := Report()), folder, layout, weighted=True)
                 (folder / "report.json").write_text(json.dumps(asdict(report)))
                 if split.digest() != content:
                     raise ValueError(f"{split.name} changed while it was being read. Try again when it is complete.")
@@ -58,7 +66,8 @@ def cached(
     return {name: Dataset.from_file(str(path)) for name, path in paths.items() if path.exists()}
 
 
-def _write(rows: Iterable[tuple[str, Row]], folder: Path, schema: pa.Schema) -> None:
+def _write(rows: Iterable[tuple[str, Row]], folder: Path, layout: tuple[str, ...], *, weighted: bool) -> None:
+    schema = features_of(layout, weighted=weighted).arrow_schema
     with ExitStack() as stack:
         writers: dict[str, pa.RecordBatchStreamWriter] = {}
         batches: dict[str, list[Row]] = {}
@@ -73,6 +82,8 @@ def _write(rows: Iterable[tuple[str, Row]], folder: Path, schema: pa.Schema) -> 
 
         size = 0
         for name, row in rows:
+            if not weighted and has_weights(row):
+                raise _Weighted
             batches.setdefault(name, []).append(row)
             size += row_size(row)
             if size >= _BATCH_CHARACTERS or len(batches[name]) >= _BATCH_ROWS:

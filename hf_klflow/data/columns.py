@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 
-_LAYOUTS = (("messages",), ("prompt", "completion"), ("text",))
+from hf_klflow.data.common import listed
+
+BY_POSITION = "To choose, give positions, as in --prompt-column 2 --completion-column 1."
+_LAYOUTS = (("messages",), ("prompt", "completion", "context"), ("text",))
 _MESSAGES = ("messages", "conversations", "conversation")
 _PROMPTS = ("prompt", "instruction", "question", "query", "problem", "input", "inputs")
 _COMPLETIONS = ("completion", "response", "output", "answer", "solution", "target", "targets")
 _OTHER_PAIRS = (("text", "code"), ("prompt", "code"), ("source", "target"), ("src", "tgt"))
+_REPLIES = ("completion", "response", "output", "answer", "solution")
 _CONTEXTS = ("input", "context")
 _TEXTS = ("content", "code", "story", "document", "body", "sentence", "article")
 _FLAGS = "Name them with --text-column, with --prompt-column and --completion-column, or with --messages-column."
-_MAX_LISTED = 30
 
 
 class UnknownColumns(ValueError):
@@ -22,7 +25,7 @@ def fold(name: str) -> str:
 
 
 def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
-    columns = dict(columns or {})
+    columns = {field: str(name) for field, name in (columns or {}).items()}
     if not any(set(columns) <= set(layout) for layout in _LAYOUTS):
         raise ValueError(f"Got columns for {list(columns)}. Give either text, or prompt and completion, or messages.")
     return columns
@@ -41,25 +44,40 @@ def lookup(record: object, name: str) -> object:
     return lookup(lookup(record, outer), inner) if dot else None
 
 
+def positions(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [str(number) for number in range(1, count + 1)]
+
+
+def is_position(name: str, count: int) -> bool:
+    return name in positions(count)
+
+
 def find_columns(
-    sample: Mapping[str, object], given: dict[str, str], where: str, *, any_name: bool = True
+    sample: Mapping[str, object], given: dict[str, str], where: str, *, any_name: bool = True, by_position: bool = True
 ) -> dict[str, str]:
     """Map each field of a layout to its column. A "context" field, if there is one, is to follow the prompt.
 
-    `any_name` lets an only column of strings be the text whatever its name. A table cannot allow that, because the
-    "name" may be the first row of a file with no header.
+    `any_name` lets an only column of strings be the text whatever its name, and `by_position` lets "2" stand for the
+    second column. The search for a table's header can allow neither, because any row would pass.
     """
     found = list(_names(sample))
     names = {fold(name) for name in found}
 
     def unknown(problem: str) -> UnknownColumns:
-        listed = ", ".join(repr(name[:40]) for name in found[:_MAX_LISTED]) or "none"
-        return UnknownColumns(f"{where}: {problem}. Columns found: {listed}. {_FLAGS}")
+        return UnknownColumns(f"{where}: {problem}. Columns found: {listed(found) or 'none'}. {_FLAGS}")
 
-    for name in given.values():
-        if fold(name) not in names and lookup(sample, name) is None:
-            raise unknown(f"there is no column {name!r}")
-    choices = _complete(given, names) if given else _usual(names)
+    def resolve(name: str) -> str:
+        if fold(name) in names or lookup(sample, name) is not None:
+            return name
+        if by_position and is_position(name, len(sample)):
+            return list(sample)[int(name) - 1]
+        raise unknown(f"there is no column {name!r}")
+
+    context = given.get("context") and resolve(given["context"])
+    given = {field: resolve(name) for field, name in given.items() if field != "context"}
+    free = names if context is None else names - {fold(context), "context"}
+    choices = _complete(given, free) if given else _usual(free, sample)
     if not choices and not given and any_name and len(sample) == 1:
         [(name, value)] = sample.items()
         if type(value) is str and fold(name) not in _PROMPTS + _COMPLETIONS:
@@ -71,7 +89,45 @@ def find_columns(
         twins = [other for other in found if fold(other) == fold(name)]
         if len(twins) > 1 and name not in given.values():
             raise unknown(f"the columns {twins} differ only in letter case or spaces")
-    return choices[0]
+    if context and "prompt" not in choices[0]:
+        raise unknown(f"there is no prompt for {context!r} to follow")
+    return _with_context(choices[0], context, sample)
+
+
+def describe_choice(mapping: dict[str, str], given: dict[str, str], sample: Mapping[str, object]) -> str:
+    """What was guessed about the columns, and how to change it. Empty if nothing was."""
+    roles = {"context": "the end of the prompt", "history": "earlier turns of a chat"}
+    guessed = {
+        field: name
+        for field, name in mapping.items()
+        if field not in given and (name != field or field in roles) and lookup(sample, name) not in (None, "")
+    }
+    if not guessed:
+        return ""
+    readings = ", ".join(f"{name!r} as {roles.get(field, f'the {field}')}" for field, name in guessed.items())
+    flags = dict.fromkeys("--context-column ''" if field in roles else f"--{field}-column" for field in guessed)
+    if guessed.get("prompt") == "text":
+        flags["--text-column"] = None
+    return f"read {readings}. Change that with {' or '.join(flags)}."
+
+
+def unread_columns(record: Mapping[str, object], mapping: dict[str, str]) -> list[str]:
+    read = [fold(name) for name in mapping.values()]
+
+    def is_read(name: str) -> bool:
+        return any(f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}.") for other in read)
+
+    return [name for name in _names(record) if not is_read(fold(name))]
+
+
+def _with_context(choice: dict[str, str], context: str | None, sample: Mapping[str, object]) -> dict[str, str]:
+    """Unless told otherwise, an `input` follows any prompt, even if the first rows have none."""
+    if "prompt" not in choice or (context is None and "context" in choice):
+        return choice
+    pair = {field: choice[field] for field in ("prompt", "completion")}
+    if context is None and "input" not in map(fold, pair.values()) and isinstance(lookup(sample, "input"), str | None):
+        context = "input"
+    return {**pair, "context": context} if context else pair
 
 
 def _names(record: Mapping[str, object], depth: int = 3) -> Iterator[str]:
@@ -85,19 +141,22 @@ def _names(record: Mapping[str, object], depth: int = 3) -> Iterator[str]:
 def _complete(given: dict[str, str], names: set[str]) -> list[dict[str, str]]:
     """If only one half of a pair was named, look for the other under its usual names."""
     names = names - {fold(name) for name in given.values()}
+    only = list(names) if len(names) == 1 else []
     if set(given) == {"prompt"}:
-        return [{**given, "completion": name} for name in _COMPLETIONS if name in names]
+        return [{**given, "completion": name} for name in [name for name in _COMPLETIONS if name in names] or only]
     if set(given) == {"completion"}:
-        return [{"prompt": name, **given} for name in _PROMPTS if name in names]
+        prompts = [name for name in _PROMPTS if name in names]
+        return [{"prompt": name, **given} for name in [name for name in prompts if name != "input"] or prompts or only]
     return [given]
 
 
-def _usual(names: set[str]) -> list[dict[str, str]]:
+def _usual(names: set[str], sample: Mapping[str, object]) -> list[dict[str, str]]:
     """The readings of the first kind that the names allow: chats, then pairs, then plain text."""
     if chats := [{"messages": name} for name in _MESSAGES if name in names]:
         return chats[:1]
     if {"prompt", "completion"} <= names:
-        return [{"prompt": "prompt", "completion": "completion"}]
+        extra = [name for name in _CONTEXTS if name in names and isinstance(lookup(sample, name), str)]
+        return [{"prompt": "prompt", "completion": "completion"} | ({"context": extra[0]} if extra else {})]
     prompts = [name for name in _PROMPTS if name in names]
     contexts = [{"context": name} for name in _CONTEXTS if name in names and prompts != [name]]
     pairs = [
@@ -112,7 +171,8 @@ def _usual(names: set[str]) -> list[dict[str, str]]:
     if pairs:
         return pairs
     if "text" in names:
-        return [{"text": "text"}]
+        replies = [name for name in _REPLIES if name in names and type(lookup(sample, name)) is str]
+        return [{"prompt": "text", "completion": name} for name in replies] or [{"text": "text"}]
     # Beside a prompt, an answer or a role, "content" is half of something and not a text of its own.
     if names.isdisjoint((*_PROMPTS, *_COMPLETIONS, "role")):
         return [{"text": name} for name in _TEXTS if name in names]

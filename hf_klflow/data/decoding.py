@@ -1,24 +1,25 @@
 """Bytes to text: the one place that opens a text file.
 
-Gzip and Unicode encodings are told from the first bytes. An unmarked file is UTF-8 or else Windows-1252, which is
-reported, and refused if the file also holds UTF-8 or does not look like a Western language. Files are read in small
-blocks, so no line, however long or well compressed, is held before the row limit has been checked.
+Unicode encodings are told from the first bytes. An unmarked file is UTF-8, or else in a code page that is guessed and
+reported. It is refused if the guess is in doubt or if it also holds UTF-8. Files are read in small blocks, so no line,
+however long or well compressed, is held before the row limit has been checked.
 """
 
 import codecs
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import cast
 
+from hf_klflow.data.codepages import NOT_WESTERN, WESTERN, guess_code_page
 from hf_klflow.data.common import MAX_ROW_CHARACTERS, Report, RowTooLarge, too_large
+from hf_klflow.data.packing import open_bytes
 
 _BLOCK = 1 << 16
 _HEAD = 4096
+_SAMPLE_BYTES = 1 << 15
+_SAMPLE_SEARCH_BYTES = 1 << 22
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,10 +33,7 @@ _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 # Accents, curly quotes and emoji in UTF-8. Read as Windows-1252 they are "Ã©" and "â€™", which nobody writes.
 _SURELY_UTF8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|\xf0\x9f[\x80-\xbf]{2}")
-# Western languages have no four accented letters in a row, no signs inside words, and five byte values go unused.
-_NOT_WESTERN = re.compile(
-    rb"[\xc0-\xff]{4}|[A-Za-z][\xa3\xa5\xaf\xb3\xb9\xbe\xbf][a-z]|(?:[\x81-\x83][\x40-\xfc]){2}|[\x81\x8d\x8f\x90\x9d]"
-)
+_ISO_2022_JP = re.compile(rb"\x1b\$[@B][!-~]{2}")
 
 # Like "surrogateescape", which gives up on UTF-16: marking bad bytes instead of raising lets us name their line.
 _MARK_BAD_BYTES = "hf_klflow.mark"
@@ -46,24 +44,14 @@ class NotText(ValueError):
     """The file is binary, or its encoding cannot be told."""
 
 
-@contextmanager
-def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, through gzip if it starts like one."""
-    with path.open("rb") as file:
-        if file.peek(2)[:2] != b"\x1f\x8b":
-            yield file
-            return
-        try:
-            with gzip.GzipFile(fileobj=file) as unzipped:
-                yield cast(IO[bytes], unzipped)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path}: the gzip data is damaged or cut short ({error}). Copy it again.") from None
-
-
 def read_blocks(path: Path, encoding: str | None, report: Report) -> Iterator[str]:
     """Yield the file's text in blocks, with its line endings and without its byte-order mark."""
     with open_bytes(path) as file:
-        encoding = _choose_encoding(file.read(_HEAD), encoding)
+        head = file.read(_HEAD)
+        encoding = _choose_encoding(head, encoding)
+        if encoding is None and head.isascii() and _ISO_2022_JP.search(head):  # seven bits, so also valid as UTF-8
+            encoding = "iso2022_jp"
+            report.note(_guessed(encoding), str(path))
         file.seek(0)
         errors = _MARK_BAD_BYTES if encoding else "surrogateescape"
         unmarked = _Unmarked(path, report)
@@ -92,6 +80,7 @@ def read_blocks(path: Path, encoding: str | None, report: Report) -> Iterator[st
                 yield block
                 line += _count_lines(block)
                 block = text.read(_BLOCK) + text.readline(_BLOCK)
+        unmarked.finish(line)
 
 
 def read_lines(path: Path, encoding: str | None, report: Report) -> Iterator[str]:
@@ -129,31 +118,72 @@ def _choose_encoding(head: bytes, requested: str | None) -> str | None:
     return requested and f"{codecs.lookup(requested).name}-le"
 
 
+def _guessed(encoding: str) -> str:
+    name = "Windows-1252" if encoding == WESTERN else encoding
+    return f"this is not UTF-8, and is read as {name}. If that is wrong, pass --encoding."
+
+
+def _sample(path: Path) -> bytes:
+    """The file's first lines that are not ASCII."""
+    sample, searched = b"", 0
+    with open_bytes(path) as file:
+        while len(sample) < _SAMPLE_BYTES and searched < _SAMPLE_SEARCH_BYTES and (block := file.read(_HEAD)):
+            block += file.readline(_SAMPLE_BYTES)
+            if len(block) == _HEAD + _SAMPLE_BYTES and not block.isascii():  # cut, perhaps inside a character
+                return sample + (block[: max(map(block.rfind, b" \r,."))] or block)
+            sample += b"".join(line for line in block.splitlines(keepends=True) if not line.isascii())
+            searched += len(block) if sample else 0
+    return sample
+
+
 class _Unmarked:
-    """Holds a file to one encoding: its first line that is not ASCII says whether it is UTF-8 or Windows-1252."""
+    """Holds a file to one encoding: UTF-8 if its first lines that are not ASCII are that, or else one code page."""
 
     def __init__(self, path: Path, report: Report) -> None:
         self.path, self.report = path, report
         self.utf8_line = self.legacy_line = 0
+        self.code_page: str | None = None
+        self.decoder: codecs.IncrementalDecoder | None = None
 
     def decode(self, block: str, first_line: int) -> str:
         """`block` was decoded as UTF-8 with "surrogateescape", so its bytes can be had back."""
-        if block.isascii() or (self.utf8_line and not _UNDECODED.search(block)):
+        bad = None if block.isascii() else _UNDECODED.search(block)
+        if bad and not self.utf8_line and not self.code_page:
+            self._guess(first_line + _count_lines(block[: bad.start()]))
+        if self.decoder:
+            block = self.decoder.decode(block.encode("utf-8", "surrogateescape"))
+            if bad := _UNDECODED.search(block):
+                raise self._invalid(first_line + _count_lines(block[: bad.start()]))
+            return block
+        if block.isascii() or (self.utf8_line and not bad):
             return block
         lines = enumerate(_LINE.findall(block), first_line)
         return "".join(line if line.isascii() else self._decode_line(line, number) for number, line in lines)
+
+    def finish(self, line: int) -> None:
+        if self.decoder and self.decoder.decode(b"", final=True):
+            raise self._invalid(line)
+
+    def _guess(self, line: int) -> None:
+        sample = _sample(self.path)
+        as_utf8 = sample.decode("utf-8", "surrogateescape")
+        bad = len(_UNDECODED.findall(as_utf8))
+        # Mostly UTF-8 with some damage is no code page. It goes the Western way, which names the lines that clash.
+        damaged = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - bad >= bad
+        self.code_page = WESTERN if damaged else guess_code_page(sample)
+        if self.code_page is None:
+            raise self._unknown(line)
+        self.report.note(_guessed(self.code_page), f"{self.path}, line {line}")
+        if self.code_page != WESTERN:
+            self.decoder = codecs.getincrementaldecoder(self.code_page)(_MARK_BAD_BYTES)
 
     def _decode_line(self, line: str, number: int) -> str:
         raw = line.encode("utf-8", "surrogateescape")
         valid = not _UNDECODED.search(line)
         if valid or _SURELY_UTF8.search(raw):
             self.utf8_line = self.utf8_line or number
-        if not valid and not self.legacy_line:
-            self.legacy_line = number
-            self.report.add(
-                "Files read as Windows-1252 because they are not UTF-8 (pass --encoding if that is wrong)",
-                f"{self.path}, line {number}",
-            )
+        if not valid:
+            self.legacy_line = self.legacy_line or number
         if self.utf8_line and self.legacy_line:
             other = "the rest of the line" if self.utf8_line == self.legacy_line else f"line {self.utf8_line}"
             raise NotText(
@@ -162,9 +192,18 @@ class _Unmarked:
             )
         if valid:
             return line
-        if _NOT_WESTERN.search(raw):
-            raise NotText(
-                f"{self.path}, line {number}: the text is not UTF-8 and does not look like Windows-1252. "
-                "Name its encoding, as in --encoding cp1251 or --encoding shift_jis."
-            )
-        return raw.decode("cp1252")
+        if NOT_WESTERN.search(raw):
+            raise self._unknown(number)
+        return raw.decode(WESTERN)
+
+    def _unknown(self, line: int) -> NotText:
+        return NotText(
+            f"{self.path}, line {line}: the text is not UTF-8, and its code page cannot be told for sure. Name it "
+            "with --encoding, such as gbk, big5, shift_jis, euc_kr, cp1250, cp1251 or cp1252."
+        )
+
+    def _invalid(self, line: int) -> NotText:
+        return NotText(
+            f"{self.path}, line {line}: the bytes are not valid {self.code_page}, which the start of the file seems "
+            "to be. Mend the line, or name the right encoding with --encoding."
+        )

@@ -1,152 +1,200 @@
-"""JSON Lines and JSON arrays, decoded one row at a time by the standard library.
+"""The shapes of a JSON file: rows one after another, an array of rows, or one object that holds a whole table.
 
-Arrow's reader, which `datasets` uses, turns date-like strings into timestamps, loads an array whole and names no
-line. Here a number keeps its spelling (1.50 stays "1.50"), and a repeated key is an error.
+Such an object is surveyed in a first pass. Its rows are then read in a second, with one scanner for each column if it
+is stored by column, as pandas does by default.
 """
 
-import json
 import re
-from collections import Counter
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
-from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Record, Records, Report, too_large
+from hf_klflow.data.chats import is_turn
+from hf_klflow.data.columns import BY_POSITION, UnknownColumns, find_columns, lookup, positions
+from hf_klflow.data.common import Options, Record, Records, Report, listed
 from hf_klflow.data.decoding import read_blocks
+from hf_klflow.data.json_scanner import Scanner
 
-_SPACE = re.compile(r"[\s\ufeff\x1a]*")
 _CHAT = re.compile(r'\[\s*\{\s*"(role|from)"\s*:\s*"(system|user|human)"')
+_ARRAY_A_LINE = re.compile(r"\[[^\n]*\][ \r]*\n\s*\[")
+_NUMBERS = re.compile(r"\[\s*[-\d]")
 _WRAPPER_KEYS = ("data", "rows", "records", "items", "examples", "instances")
-# An error this near the end of the buffer may be a token that the block cut in two, such as an escaped emoji.
-_LONGEST_TOKEN = 16
-# The most that JSON spends on a character of the Basic Multilingual Plane is six, as in \u00e9.
-_MAX_SOURCE = 6 * MAX_ROW_CHARACTERS
+_MAX_SURVEYED_KEYS = 1000
+
+_Values = Iterator[tuple[str, object]]
 
 
-class Number(str):
-    """A JSON number as it was written."""
+@dataclass(frozen=True)
+class _Member:
+    """A value of the outer object. `start` is that value, cut to its first entry if it is a list or an object."""
 
+    offset: int
+    start: object
 
-def _unique_keys(pairs: list[tuple[str, object]]) -> Record:
-    record = dict(pairs)
-    if len(record) < len(pairs):
-        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-        raise ValueError(f"the key {key!r} appears twice in one object")
-    return record
-
-
-_DECODER = json.JSONDecoder(
-    object_pairs_hook=_unique_keys,
-    parse_int=Number,
-    parse_float=Number,
-    parse_constant=lambda name: None,  # Python writes a missing cell of a data frame as NaN
-)
+    @property
+    def first(self) -> object:
+        """A list's first item, or an object's first key."""
+        return next(iter(self.start), None) if isinstance(self.start, list | dict) else None
 
 
 def read_json(path: Path, options: Options, report: Report) -> Records:
-    """Read an array of rows, or rows one after another, whichever the file holds and whatever its suffix."""
-    scanner = _Scanner(path, read_blocks(path, options.encoding, report))
-    for where, value in scanner.array() if scanner.starts_array_of_rows() else _unwrap(scanner.values()):
+    """Read the rows of a file of any of these shapes, whatever its suffix."""
+
+    def scan(offset: int) -> Scanner:
+        scanner = Scanner(path, read_blocks(path, options.encoding, Report() if offset else report))
+        scanner.skip_to(offset)
+        return scanner
+
+    scanner = scan(0)
+    if scanner.peek() == "[" and not scanner.at(_CHAT) and not scanner.at(_ARRAY_A_LINE):
+        values = _whole_file(scanner)
+    else:
+        members = _survey(Scanner(path, read_blocks(path, options.encoding, Report())))
+        values = _unwrap(members, scan, path, options, report) or _one_after_another(scanner)
+    unnamed = False
+    for where, value in values:
         if isinstance(value, dict):
             yield where, value
         elif type(value) is str:
             yield where, {"text": value}
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             yield where, {"messages": value}
+        elif isinstance(value, list) and len(value) == 2 and not options.columns and type(value[0]) is str:
+            if not unnamed:
+                report.note(f"each list of two is read as a prompt and its completion. {BY_POSITION}", str(path))
+            unnamed = True
+            yield where, {"prompt": value[0], "completion": value[1]}
+        elif isinstance(value, list) and value:
+            yield where, dict(zip(positions(len(value)), value, strict=True))
         elif value is None:
             report.add("Rows dropped because they are null", where)
         else:
             raise ValueError(f'{where}: this row is not an object. Write rows as in {{"text": "..."}}.')
 
 
-def _unwrap(values: Iterator[tuple[str, object]]) -> Iterator[tuple[str, object]]:
-    """A file that is a single object such as {"version": 1, "data": [...]} stands for the rows in its list."""
-    head = list(islice(values, 2))
-    if len(head) == 1 and isinstance(wrapper := head[0][1], dict):
-        where = head[0][0]
-        keys = [key for key, value in wrapper.items() if isinstance(value, list)]
-        if len(keys) == 1 and keys[0].lower() in _WRAPPER_KEYS:
-            return ((f"{where}, item {number}", row) for number, row in enumerate(wrapper[keys[0]], 1))
-    return chain(head, values)
+def _one_after_another(scanner: Scanner) -> _Values:
+    while scanner.peek():
+        yield scanner.where, scanner.decode()
 
 
-class _Scanner:
-    """Decodes one value at a time from blocks of text, and knows which line it is on."""
+def _items(scanner: Scanner) -> _Values:
+    for number, _ in enumerate(scanner.entries(), 1):
+        yield f"{scanner.where}, item {number}", scanner.decode()
 
-    def __init__(self, path: Path, blocks: Iterator[str]) -> None:
-        self.path, self.blocks = path, blocks
-        self.buffer, self.position, self.line = "", 0, 1
 
-    @property
-    def where(self) -> str:
-        return f"{self.path}, line {self.line}"
+def _whole_file(scanner: Scanner) -> _Values:
+    yield from _items(scanner)
+    if scanner.peek():
+        raise ValueError(
+            f"{scanner.where}: more follows the end of the rows. Write one array of rows, or one object a line."
+        )
 
-    def starts_array_of_rows(self) -> bool:
-        """False for a list of chat messages, which is one row."""
-        return self._peek() == "[" and not _CHAT.match(self.buffer, self.position)
 
-    def values(self) -> Iterator[tuple[str, object]]:
-        while self._peek():
-            yield self.where, self._decode()
+def _survey(scanner: Scanner) -> dict[str, _Member]:
+    """The members of the object that is the whole file, or none if the file is anything else."""
+    members: dict[str, _Member] = {}
+    if scanner.peek() != "{":
+        return members
+    for key in scanner.entries():
+        if key in members:
+            raise ValueError(f"{scanner.where}: invalid JSON (the key {key!r} appears twice in one object).")
+        opening, offset = scanner.peek(), scanner.offset
+        if opening in ("[", "{") and not scanner.at(_CHAT) and not scanner.at(_NUMBERS):
+            entries = ((entry, scanner.decode()) for entry in scanner.entries())
+            first = dict([entry] if (entry := next(entries, None)) else [])
+            deque(entries, maxlen=0)
+            members[key] = _Member(offset, first if opening == "{" else list(first.values()))
+        elif isinstance(value := scanner.decode(), list):
+            members[key] = _Member(offset, value[:1])
+        else:
+            members[key] = _Member(offset, value)
+        if len(members) >= _MAX_SURVEYED_KEYS:
+            return members
+    return {} if scanner.peek() else members
 
-    def array(self) -> Iterator[tuple[str, object]]:
-        self.position += 1
-        number = 0
-        while (character := self._peek()) != "]":
-            if not character:
-                raise ValueError(f"{self.where}: the array is never closed. Check that the file is complete.")
-            number += 1
-            yield f"{self.where}, item {number}", self._decode()
-            if (character := self._peek()) == ",":
-                self.position += 1
-            elif character not in ("]", ""):
-                raise ValueError(f"{self.where}: invalid JSON. Add the comma that is missing between two rows.")
-        self.position += 1
-        if self._peek():
+
+def _unwrap(
+    members: dict[str, _Member], scan: Callable[[int], Scanner], path: Path, options: Options, report: Report
+) -> _Values | None:
+    """The rows that the object holds, or None if it is itself a row."""
+    if not members:
+        return None
+    lists = [key for key, member in members.items() if isinstance(member.start, list)]
+    objects = [key for key, member in members.items() if isinstance(member.start, dict)]
+    named = _named_columns({key: member.start for key, member in members.items()}, options)
+
+    def only(keys: list[str]) -> None:
+        if others := [key for key in members if key not in keys]:
+            report.note(f"the rows are under {listed(keys)}. Not read: {listed(others)}.", str(path))
+
+    def by_column(keys: list[str]) -> _Values:
+        only(keys)
+        return _by_column({key: scan(members[key].offset) for key in keys}, path)
+
+    if "data" in lists and "columns" in lists and set(members) <= {"columns", "index", "data"}:
+        return _under_header(scan(members["columns"].offset), scan(members["data"].offset))
+    if len(lists) != 1 or lists[0].lower() not in _WRAPPER_KEYS:
+        if any(_is_field(value) for value in named):
+            return None
+        if len(objects) == len(members):
+            numbered = all(str(member.first).isdecimal() for member in members.values())
+            if numbered or named:
+                return by_column(objects)
+        if all(key.isdecimal() for key in members) and len(members) > len(lists):
+            return _whole_file(scan(0))
+        if len(objects) == len(members) > 1 and not any("." in name for name in options.columns.values()):
+            first = scan(members[objects[0]].offset).decode()
+            return _whole_file(scan(0)) if isinstance(first, dict) and _named_columns(first, options) else None
+        of_objects = [key for key in lists if isinstance(members[key].first, dict)]
+        if len(of_objects) > 1:
+            raise ValueError(f"{path}: the rows could be under {listed(of_objects)}. Save each list as its own file.")
+        if not of_objects and (len(lists) > 1 or (lists and named and type(members[lists[0]].first) is str)):
+            return by_column(lists)
+        lists = of_objects or lists
+    if not lists:
+        return None
+    only(lists)
+    return _items(scan(members[lists[0]].offset))
+
+
+def _named_columns(record: Record, options: Options) -> list[object]:
+    """The values that would be read if `record` were a row."""
+    given = {field: name.partition(".")[0] for field, name in options.columns.items()}
+    if given != options.columns and any(isinstance(lookup(record, name), dict) for name in given.values()):
+        return [""]  # a nested column, of which the survey saw only the first entry
+    try:
+        mapping = find_columns(dict.fromkeys(record, ""), options.columns, "", any_name=False, by_position=False)
+    except UnknownColumns:
+        return []
+    return [lookup(record, name) for field, name in mapping.items() if field != "context"]
+
+
+def _is_field(value: object) -> bool:
+    """True for a text or a chat, and false for a column of many."""
+    if isinstance(value, list):
+        return not value or is_turn(value[0])
+    return not isinstance(value, dict)
+
+
+def _by_column(scanners: dict[str, Scanner], path: Path) -> _Values:
+    columns = [scanner.entries() for scanner in scanners.values()]
+    number = 0
+    while (labels := {next(column, None) for column in columns}) != {None}:
+        number += 1
+        if len(labels) > 1:
             raise ValueError(
-                f"{self.where}: more follows the end of the array. Write one array of rows, or one object a line."
+                f"{path}, item {number}: the columns {listed(scanners)} do not line up. Give each the same rows, or "
+                "write one object a line."
             )
+        yield f"{path}, item {number}", {key: scanner.decode() for key, scanner in scanners.items()}
 
-    def _peek(self) -> str:
-        """Skip white space and return the next character, or "" at the end of the file."""
-        while True:
-            if space := _SPACE.match(self.buffer, self.position):
-                self._move_to(space.end())
-            if self.position < len(self.buffer) or not self._read_more():
-                return self.buffer[self.position : self.position + 1]
 
-    def _move_to(self, position: int) -> None:
-        self.line += self.buffer.count("\n", self.position, position)
-        self.position = position
-
-    def _read_more(self) -> bool:
-        """Double what is unread, so that retrying a long row takes linear time in all."""
-        pieces = [self.buffer[self.position :]]
-        size = len(pieces[0])
-        if size > _MAX_SOURCE:
-            raise too_large(self.where, "If the rows sit inside one object, write them as an array or one a line.")
-        for block in self.blocks:
-            pieces.append(block)
-            size += len(block)
-            if size >= 2 * len(pieces[0]) or size > _MAX_SOURCE:
-                break
-        if len(pieces) > 1:
-            self.buffer, self.position = "".join(pieces), 0
-        return len(pieces) > 1
-
-    def _decode(self) -> object:
-        while True:
-            try:
-                value, end = _DECODER.raw_decode(self.buffer, self.position)
-            except json.JSONDecodeError as error:
-                cut = error.msg.startswith("Unterminated") or error.pos >= len(self.buffer) - _LONGEST_TOKEN
-                fault = f"{error.msg.removesuffix(' at')} at {self.buffer[error.pos : error.pos + 20]!r}"
-                line = self.line + self.buffer.count("\n", self.position, error.pos)
-            except (ValueError, RecursionError) as error:
-                cut, fault, line = False, str(error), self.line
-            else:
-                self._move_to(end)
-                return value
-            if not (cut and self._read_more()):
-                later = f", noticed on line {line}" if line != self.line else ""
-                raise ValueError(f"{self.where}: invalid JSON ({fault}{later}). Mend or remove the row.")
+def _under_header(header: Scanner, rows: Scanner) -> _Values:
+    names = [str(name) for _, name in _items(header)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{header.where}: two of the columns {listed(names)} have the same name. Rename one.")
+    for where, cells in _items(rows):
+        if not isinstance(cells, list) or len(cells) != len(names):
+            raise ValueError(f"{where}: this is not a list of {len(names)} cells, one for each of 'columns'. Mend it.")
+        yield where, dict(zip(names, cells, strict=True))

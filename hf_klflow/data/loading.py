@@ -3,21 +3,25 @@
 import codecs
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 
-from datasets import Dataset, DatasetDict, Features, IterableDataset, IterableDatasetDict
+from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 
 from hf_klflow.data.cache import cached, features_of
 from hf_klflow.data.columns import check_columns
-from hf_klflow.data.common import Options, Part, Report
+from hf_klflow.data.common import Options, Part, Report, listed, logger
 from hf_klflow.data.holdout import choose_held_out, route
-from hf_klflow.data.rows import Row, read_rows
+from hf_klflow.data.rows import Row, has_weights, read_rows
 from hf_klflow.data.sources import Split, open_source, split_kind
 
 Source = str | os.PathLike[str]
 
 _REPORT_EVERY_ROWS = 100_000
+_WEIGHT_SEARCH_ROWS = 10_000
+
+_Layout = tuple[str, ...]
 
 
 def load_data(
@@ -35,14 +39,15 @@ def load_data(
 ) -> DatasetDict | IterableDatasetDict:
     """Read training data as rows of `text`, of `prompt` and `completion`, or of `messages`.
 
-    Rows that are dropped are counted in warnings from the `hf_klflow.data` logger. See docs/data.md for the formats.
+    Whatever is guessed or left out is told in warnings from the `hf_klflow.data` logger. See docs/data.md.
 
     Args:
         source: A Hub name (owner/name), a `save_to_disk` folder, a folder of text, source or data files, or a .txt,
-            .jsonl, .json, .csv, .tsv or .parquet file, gzipped or not.
+            .md, .jsonl, .json, .csv, .tsv, .xlsx or .parquet file, gzipped or not.
         validation: A second source to validate on. By default the source's own validation split, or else one made
             from the training rows.
         columns: Where the fields are, as in `{"prompt": "translation.de", "completion": "translation.en"}`.
+            "2" is the second column. "context" names a column that follows the prompt, or is "" for none.
         config_name: The configuration of a Hub dataset.
         split: The split to train on, if not "train".
         encoding: The encoding of text files that have no byte-order mark.
@@ -74,16 +79,17 @@ def load_data(
         if held_out.name == train.name or {f.resolve() for f in held_out.files} & {f.resolve() for f in train.files}:
             raise ValueError(f"{held_out.name} is also training data. Leave validation out to have a split made.")
 
-    features = _features(train, options)
-    if held_out and list(other := _features(held_out, options)) != list(features):
-        raise ValueError(
-            f"{held_out.name} has {' and '.join(other)}, but {train.name} has {' and '.join(features)}. "
-            "Give training and validation data the same layout."
-        )
-    load = _stream if streaming else _store
-    result = load(train, options, features, size=0 if held_out else validation_size, seed=seed)
+    layout = _layout(train, options)
     if held_out:
-        result["validation"] = load(held_out, options, features, size=0, seed=0, limit=validation_size)["train"]
+        _check_alike(held_out, train, options, layout)
+    if unused := [name for name, other in splits.items() if other is not train and other is not held_out]:
+        logger.warning(f"{source}: splits not used: {listed(unused)}. To train on one, pass --split.")
+    load = _stream if streaming else _store
+    result = load(train, options, layout, size=0 if held_out else validation_size, seed=seed)
+    if held_out:
+        result["validation"] = load(held_out, options, layout, size=0, seed=0, limit=validation_size)["train"]
+        if validation is None:
+            logger.warning(f"{held_out.name} is for validation and is not trained on. To train on it, pass --split.")
     return IterableDatasetDict(result) if streaming else DatasetDict(result)
 
 
@@ -118,7 +124,7 @@ def choose_split(splits: dict[str, Split], wanted: str | None, source: Source, *
 
 
 def no_rows(split: Split, report: Report) -> ValueError:
-    causes = "".join(f" {line}." for line in report.lines())
+    causes = "".join(f" {line.removesuffix('.')}." for line in report.lines())
     return ValueError(f"{split.name} has no rows to read.{causes} Check that it is the right data.")
 
 
@@ -127,61 +133,99 @@ def _validation_split(splits: dict[str, Split]) -> Split | None:
     return splits.get("validation") or next(named, None)
 
 
-def _features(split: Split, options: Options) -> Features:
+def _layout(split: Split, options: Options) -> _Layout:
     report = Report()
     for row in read_rows(split.parts, options.columns, report):
-        return features_of(row)
+        return tuple(row)
     raise no_rows(split, report)
 
 
-def _choose(split: Split, options: Options, size: int | None, seed: int, *, streaming: bool) -> frozenset[int]:
-    if size == 0:
-        return frozenset()
-    return choose_held_out(read_rows(split.parts, options.columns, Report()), size, seed, streaming=streaming)
+def _check_alike(held_out: Split, train: Split, options: Options, layout: _Layout) -> None:
+    if (other := _layout(held_out, options)) == layout:
+        return
+    try:  # pairs can be read as chats, and without their history
+        next(read_rows(held_out.parts, options.columns, Report(), layout), None)
+    except ValueError:
+        raise ValueError(
+            f"{held_out.name} has {' and '.join(other)}, but {train.name} has {' and '.join(layout)}. "
+            "Give training and validation data the same layout."
+        ) from None
+
+
+def _choose(
+    rows: Iterator[Row], size: int | None, seed: int, split: Split, report: Report, *, streaming: bool
+) -> frozenset[int]:
+    held = frozenset() if size == 0 else choose_held_out(rows, size, seed, streaming=streaming)
+    if held and size is None:
+        report.note(f"rows held out for validation: {len(held):,}. Change that with --validation-size.", split.name)
+    return held
 
 
 def _store(
-    split: Split, options: Options, features: Features, *, size: int | None, seed: int, limit: int | None = None
+    split: Split, options: Options, layout: _Layout, *, size: int | None, seed: int, limit: int | None = None
 ) -> dict[str, Dataset]:
-    def read(report: Report) -> Iterator[tuple[str, Row]]:
-        held = _choose(split, options, size, seed, streaming=False)
-        return route(islice(read_rows(split.parts, options.columns, report), limit), held, seed, split.name, report)
+    def rows(report: Report) -> Iterator[Row]:
+        return read_rows(split.parts, options.columns, report, layout)
 
-    return cached(split, (options, size, seed if size != 0 else None, limit), features, read)
+    def read(report: Report) -> Iterator[tuple[str, Row]]:
+        held = _choose(rows(Report()), size, seed, split, report, streaming=False)
+        return route(islice(rows(report), limit), held, seed, split.name, report)
+
+    return cached(split, (options, layout, size, seed if size != 0 else None, limit), layout, read)
 
 
 def _stream(
-    split: Split, options: Options, features: Features, *, size: int | None, seed: int, limit: int | None = None
+    split: Split, options: Options, layout: _Layout, *, size: int | None, seed: int, limit: int | None = None
 ) -> dict[str, IterableDataset]:
-    held = _choose(split, options, size, seed, streaming=True)
-    shared = (split.name, options, tuple(features), tuple(sorted(held)), seed)
+    """What the first rows show is told at once, since the stream itself is not read until training has begun."""
+    start, weighted = Report(), False
+    rows = read_rows(split.parts, options.columns, start, layout)
+    with suppress(ValueError):  # a bad row is an error only when the stream comes to it
+        weighted = any(map(has_weights, islice(rows, _WEIGHT_SEARCH_ROWS if "messages" in layout else 1)))
+    rows = read_rows(split.parts, options.columns, Report(), layout)
+    held = _choose(rows, size, seed, split, start, streaming=True)
+    Report(notes=start.notes, repeats=start.repeats).log()
+    features = features_of(layout, weighted=weighted)
+    shared = (split.name, options, layout, weighted, tuple(start.notes), tuple(sorted(held)), seed)
     # A list among the keyword arguments is what `datasets` shuffles and shares out among workers.
     train = IterableDataset.from_generator(partial(_training_rows, *shared), features, {"parts": split.parts})
     result = {"train": train.take(limit) if limit else train}
     if held:
-        rows = partial(_held_out_rows, split.parts, options, tuple(sorted(held)), seed)
-        result["validation"] = IterableDataset.from_generator(rows, features)
+        validation = partial(_held_out_rows, split.parts, options, weighted, tuple(sorted(held)), seed)
+        result["validation"] = IterableDataset.from_generator(validation, features)
     return result
 
 
 def _training_rows(
-    name: str, options: Options, layout: tuple[str, ...], held: tuple[int, ...], seed: int, parts: list[Part]
+    name: str,
+    options: Options,
+    layout: _Layout,
+    weighted: bool,
+    told: tuple[str, ...],
+    held: tuple[int, ...],
+    seed: int,
+    parts: list[Part],
 ) -> Iterator[Row]:
-    report, logged = Report(), dict[str, int]()
+    report, logged = Report(), list[str]()
     try:
         rows = read_rows(parts, options.columns, report, layout)
         for number, (target, row) in enumerate(route(rows, frozenset(held), seed, name, report), 1):
-            if target == "train":
+            if not weighted and has_weights(row):
+                report.add("Rows dropped because the stream's first chats had no weights (leave out --streaming)", name)
+            elif target == "train":
                 yield row
-            if number % _REPORT_EVERY_ROWS == 0 and report.counts != logged:  # a long stream may never reach its end
-                report.log()
-                logged = dict(report.counts)
+            if number % _REPORT_EVERY_ROWS == 0 and report.lines(told) != logged:  # a long stream may never end
+                report.log(told)
+                logged = report.lines(told)
     finally:
-        if report.counts != logged:
-            report.log()
+        if report.lines(told) != logged:
+            report.log(told)
 
 
-def _held_out_rows(parts: list[Part], options: Options, held: tuple[int, ...], seed: int) -> Iterator[Row]:
+def _held_out_rows(
+    parts: list[Part], options: Options, weighted: bool, held: tuple[int, ...], seed: int
+) -> Iterator[Row]:
     report = Report()  # the training stream reports on the same rows
     routed = route(read_rows(parts, options.columns, report), frozenset(held), seed, "", report)
-    yield from islice((row for target, row in routed if target == "validation"), len(held))
+    rows = islice((row for target, row in routed if target == "validation"), len(held))
+    yield from (row for row in rows if weighted or not has_weights(row))

@@ -1,44 +1,37 @@
 """CSV and TSV through the standard library's strict parser, where every cell stays the text that it is.
 
 pandas, which `datasets` uses, pads short rows, turns surplus cells into an index and renames repeated headers.
-Here the header is the first row that names columns we can use, which also settles the delimiter, and a row of any
-other width is an error.
+Here a row of any other width than the header's is an error.
 """
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
-from hf_klflow.data.columns import UnknownColumns, find_columns, fold
+from hf_klflow.data.columns import fold
 from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Records, Report, too_large
 from hf_klflow.data.decoding import read_lines
+from hf_klflow.data.headers import DELIMITERS, Dialect, Head, declared_delimiter, find_header
 
-_DELIMITERS = ",;\t|"
-_NO_DELIMITER = "\0"  # never in a file that was decoded
+CELL_BREAK = "\x1f"  # between the cells of a workbook's row; XML cannot hold it
 _HEADER_SEARCH_LINES = 50
-
-
-@dataclass(frozen=True)
-class _Dialect:
-    delimiter: str
-    padded: bool = False  # a space follows each delimiter
-    quoted: bool = True
 
 
 class _Parser:
     """`csv.reader`, with a bound on one record and its line number and source text at hand."""
 
-    def __init__(self, lines: Iterator[str], dialect: _Dialect, path: Path, first_line: int) -> None:
-        self.lines, self.dialect, self.path = lines, dialect, path
+    def __init__(self, lines: Iterator[str], dialect: Dialect, place: str, first_line: int) -> None:
+        self.lines, self.dialect, self.place = lines, dialect, place
         self.line, self.source, self.size = first_line, list[str](), 0
 
     @property
     def where(self) -> str:
-        return f"{self.path}, line {self.line}"
+        return f"{self.place} {self.line}"
 
     def _feed(self) -> Iterator[str]:
         for line in self.lines:
@@ -49,56 +42,80 @@ class _Parser:
             yield line
 
     def __iter__(self) -> Iterator[list[str]]:
-        for cells in csv.reader(
-            self._feed(),
-            delimiter=self.dialect.delimiter,
-            skipinitialspace=self.dialect.padded,
-            quoting=csv.QUOTE_MINIMAL if self.dialect.quoted else csv.QUOTE_NONE,
-            strict=True,
-        ):
+        delimiter, padded = self.dialect.delimiter, self.dialect.padded
+        rows: Iterator[list[str]] = (line.removesuffix("\n").split(delimiter) for line in self._feed())
+        if self.dialect.quoted:
+            rows = csv.reader(self._feed(), delimiter=delimiter, skipinitialspace=padded, strict=True)
+        for cells in rows:
             yield cells
             self.line, self.source, self.size = self.line + len(self.source), [], 0
 
 
 def read_table(path: Path, options: Options, report: Report) -> Records:
+    if len(options.delimiter or ",") != 1 or options.delimiter in ('"', "\n", "\r"):
+        raise ValueError(
+            f"{path}: a table's delimiter is one character, not {options.delimiter!r}. Try --delimiter ';'."
+        )
+    lines, tabs = partial(read_lines, path, options.encoding), ".tsv" in path.name.lower()
+    yield from read_cells(lines, f"{path}, line", options.columns, report, options.delimiter, tabs=tabs)
+
+
+def read_cells(
+    read: Callable[[Report], Iterator[str]],
+    place: str,
+    columns: dict[str, str],
+    report: Report,
+    delimiter: str | None,
+    *,
+    quoted: bool = True,
+    tabs: bool = False,
+) -> Records:
+    """The records of the table whose lines `read` gives. `place` is a line's place without its number."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
-    lines = read_lines(path, options.encoding, report)
+    lines = read(report)
     head = list(islice(lines, _HEADER_SEARCH_LINES))
     if not any(line.strip() for line in head):
         # Blank so far: look for the header from the first line that is not.
         skipped = next(((n, line) for n, line in enumerate(lines, len(head)) if line.strip()), None)
         if skipped is None:
             return
-        head = [*["\n"] * skipped[0], skipped[1]]
-    index, header, dialect = _find_header(head, path, options)
+        head = [*["\n"] * skipped[0], skipped[1], *islice(lines, _HEADER_SEARCH_LINES)]
+    delimiter = delimiter or declared_delimiter(head[0])
+    header = find_header(
+        Head(head, place, (delimiter,) if delimiter else tuple(DELIMITERS), quoted, tabs), columns, report
+    )
+    index, dialect, width = header.index, header.dialect, len(header.names)
     for number, line in enumerate(head[:index], 1):
-        if line.strip(_DELIMITERS + " \n") and not line.lower().startswith("sep="):
-            report.add("Lines skipped above the header", f"{path}, line {number}")
-    names = [fold(name) for name in header]
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"{path}, line {index + 1}: the header has {repeated[0]!r} twice. Rename one of the columns.")
-    if dialect.delimiter == "\t" and '"' not in head[index]:
-        body = islice(read_lines(path, options.encoding, Report()), index + 1, None)
-        dialect = replace(dialect, quoted=_tsv_is_quoted(_Parser(body, dialect, path, index + 2), len(header), report))
+        if line.strip(DELIMITERS + CELL_BREAK + " \n") and not line.lower().startswith("sep="):
+            report.add("Lines skipped above the header", f"{place} {number}")
+    names = [fold(name) for name in header.names]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{place} {index + 1}: the header has {repeated[0]!r} twice. Rename one of the columns.")
+    start = index + header.present
+    if dialect.delimiter == "\t" and not (header.present and '"' in head[index]):
+        body = _Parser(islice(read(Report()), start, None), dialect, place, start + 1)
+        dialect = replace(dialect, quoted=_tsv_is_quoted(body, width, report))
 
     fenced = index > 0 and head[index - 1].startswith("```")  # pasted from Markdown
-    parser = _Parser(chain(head[index + 1 :], lines), dialect, path, index + 2)
+    parser = _Parser(chain(head[start:], lines), dialect, place, start + 1)
     try:
         for cells in parser:
-            if not "".join(cells).strip().strip("\x1a"):
+            if not "".join(cells).strip().strip("\x1a") or (fenced and cells == ["```"]):
                 continue
-            if fenced and cells == ["```"]:
-                continue
-            if not _fits(cells, len(header)):
+            if dialect.delimiter == CELL_BREAK:  # a sheet's rows end where their cells do, and may have side notes
+                if not _fits(cells := cells + [""] * (width - len(cells)), width):
+                    report.add("Rows with cells that are not read because their column has no name", parser.where)
+            elif not _fits(cells, width):
                 raise ValueError(
-                    f"{parser.where}: the row has {len(cells)} cell(s) and the header on line {index + 1} has "
-                    f"{len(header)}. Put double quotes around cells that hold {dialect.delimiter!r} or a line break, "
-                    "and remove lines that are not data."
+                    f"{parser.where}: the row has {len(cells)} cell(s) and the "
+                    f"{'header' if header.present else 'table that starts'} on line {index + 1} has {width}. Put "
+                    f"double quotes around cells that hold {dialect.delimiter!r} or a line break, and remove lines "
+                    "that are not data."
                 )
-            if fold(cells[0]) == names[0] and [fold(cell) for cell in cells[: len(names)]] == names:
+            if header.present and fold(cells[width - 1]) == names[-1] and _repeats(cells, names):
                 report.add("Rows dropped because they repeat the header", parser.where)
                 continue
-            yield parser.where, dict(zip(header, cells, strict=False))
+            yield parser.where, dict(zip(header.names, cells, strict=False))
     except csv.Error:
         raise ValueError(
             f'{parser.where}: a quoted cell is never closed, or has a lone " inside. Close it, and write quotes '
@@ -106,42 +123,8 @@ def read_table(path: Path, options: Options, report: Report) -> Records:
         ) from None
 
 
-def _find_header(head: list[str], path: Path, options: Options) -> tuple[int, list[str], _Dialect]:
-    """Return the header's index, its cells and the dialect. Only a title, narrower than the header, may precede it."""
-    declared = re.fullmatch(r"sep=(.)\n", head[0], re.IGNORECASE)
-    delimiters = options.delimiter or (declared and declared[1]) or _DELIMITERS
-    if len(options.delimiter or ",") != 1 or options.delimiter in ('"', "\n", "\r"):
-        raise ValueError(f"{path}: a table's delimiter is one character, not {delimiters!r}. Try --delimiter ';'.")
-    failure: tuple[int, str] = (-1, f"{path}: found no header. Add a first line that names the columns.")
-    for index, line in enumerate(head):
-        if not line.strip(delimiters + " \n") or (declared and index == 0):
-            continue
-        dialects = [_Dialect(d, padded=d != "\t" and d + " " in line) for d in delimiters if d in line]
-        if not dialects:
-            # With one column nothing shows the delimiter, and a spreadsheet quotes only its own: take whole lines.
-            tabs = ".tsv" in path.name.lower()
-            dialects = [_Dialect(delimiters if len(delimiters) == 1 else "\t" if tabs else _NO_DELIMITER)]
-        for dialect in sorted(dialects, key=lambda dialect: -len(_cells(line, dialect))):
-            header = _cells(line, dialect)
-            try:
-                find_columns(dict.fromkeys(header, ""), options.columns, f"{path}, line {index + 1}", any_name=False)
-            except UnknownColumns as error:
-                if len(header) > failure[0]:
-                    failure = len(header), f"{error} If that line is data, add a header above it."
-                continue
-            above = (sum(map(bool, _cells(title, dialect))) for title in head[:index] if not title.startswith("#"))
-            if max(above, default=0) < max(len(header), 2) or not head[index - 1].strip(delimiters + " \n"):
-                return index, header, dialect
-    raise UnknownColumns(failure[1])
-
-
-def _cells(line: str, dialect: _Dialect) -> list[str]:
-    """One line's cells, trimmed, without the empty ones that a spreadsheet leaves at the end."""
-    reader = csv.reader([line], delimiter=dialect.delimiter, skipinitialspace=dialect.padded)
-    cells = [cell.strip() for cell in next(reader)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _repeats(cells: list[str], names: list[str]) -> bool:
+    return [fold(cell) or str(number) for number, cell in enumerate(cells[: len(names)], 1)] == names
 
 
 def _fits(cells: list[str], width: int) -> bool:
@@ -177,9 +160,9 @@ def _tsv_is_quoted(parser: _Parser, width: int, report: Report) -> bool:
                 )
             if not needless:
                 if first:
-                    report.add("TSV files whose quotes around cells were removed", first)
+                    report.note("quotes around cells are removed. To keep them, save the data as JSON Lines.", first)
                 return True
     except csv.Error:
         first = first or parser.where
-    report.add("TSV files whose quotes were kept as text", first)
+    report.note("quotes are kept as text. If they only wrap cells, save the data as CSV.", first)
     return False

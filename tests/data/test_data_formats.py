@@ -145,8 +145,8 @@ BAD_FILES = [
     ("a.jsonl", '{"text": "a"}\n{"text": "b', "line 2: invalid JSON"),
     ("a.jsonl", '{"text": "a", "text": "b"}', "line 1: .*'text' appears twice"),
     ("a.jsonl", '{"text": "a"}\n\n{"text": true}', "line 3: 'text' holds the bool True"),
-    ("a.jsonl", '{"text": ["a"]}', "holds the list"),
-    ("a.jsonl", '["a", "b"]\n["c", "d"]\n', "line 2: more follows"),
+    ("a.jsonl", '{"text": ["a"]}\n{"text": ["b"]}', "holds the list"),
+    ("a.jsonl", '["a", "b"]\n"c"\n', "line 2: more follows"),
     ("a.jsonl", "1\n2\n", "line 1: this row is not an object"),
     ("a.jsonl", '{"text":' + "[" * 100_000, "line 1: invalid JSON"),
     ("a.json", '[{"text": "a"},\n', "never closed"),
@@ -160,7 +160,8 @@ BAD_FILES = [
     ("a.txt.gz", gzip.compress(b"some text\n" * 100)[:-12], "cut short"),
     ("a.parquet", b"text\n", "not a Parquet file"),
     ("a.parquet", parquet(PAIRS)[:-20], "cut short"),
-    ("a.xlsx", b"PK", r"Save it as one of .*\.csv"),
+    ("a.xlsx", b"PK", "not an Excel workbook"),
+    ("a.docx", b"PK", r"Save it as one of .*\.csv"),
 ]
 
 
@@ -181,15 +182,38 @@ def test_a_bad_file_is_refused_with_its_cause_and_place(read, name, content, mes
     ],
     ids=["line", "blank-line", "json-string", "json-blank", "open-quote"],
 )
-def test_a_gzip_bomb_is_refused_without_being_unpacked(read, name, start, filler):
-    gigabyte = gzip.compress(start) + gzip.compress(filler * (10**6 // len(filler))) * 1000
+def test_an_endless_row_is_refused_without_being_unpacked(read, name, start, filler):
+    packed = gzip.compress(start) + gzip.compress(filler * (10**6 // len(filler))) * 90
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=r"line 2: .*limit of 10,000,000 characters"):
-            read(name, gigabyte)
+            read(name, packed)
         assert tracemalloc.get_traced_memory()[1] < 250e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("start", "item"),
+    [(b"[", b'"a",'), (b"[", b"null,"), (b'{"data": [', b'{"text": "a"},'), (b'{"text": [', b"1,"), (b"", b'"a"\n')],
+)
+def test_a_gzip_that_swells_past_the_limit_is_refused_before_it_is_parsed(read, start, item):
+    gigabyte = gzip.compress(start) + gzip.compress(item * (10**6 // len(item))) * 1000
+    with pytest.raises(ValueError, match=r"a\.json\.gz: .*limit of 100 times their size.*unpack it first"):
+        read("a.json.gz", gigabyte)
+
+
+@pytest.mark.parametrize(
+    ("start", "item"), [("[[", "1,"), ('{"text": [', "1,"), ('"ok"\n{"text": [', "[],"), ('[{"a": [', '"a",')]
+)
+def test_an_endless_list_in_a_row_is_refused(read, monkeypatch, start, item):
+    monkeypatch.setattr("hf_klflow.data.json_scanner._MAX_VALUES", 10_000)
+    with pytest.raises(ValueError, match="limit of 10,000 values"):
+        read("a.json", start + item * 300_000)
+
+
+def test_commas_in_a_text_are_not_values(read):
+    assert read("a.jsonl", json.dumps({"text": 'a,"' * 1_500_000})) == [{"text": 'a,"' * 1_500_000}]
 
 
 def test_the_row_limit_is_exact(read):

@@ -3,8 +3,13 @@
 import csv
 import io
 import json
+import re
+import textwrap
+from random import Random
 from unittest.mock import patch
 
+import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +19,7 @@ from hf_klflow.data.common import Options, Report
 from hf_klflow.data.rows import read_rows
 from hf_klflow.data.sources import open_source
 
+ROLES = (("user", "prompt"), ("assistant", "completion"))
 quick = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 blocks = st.sampled_from([1, 2, 3, 7, 1 << 16])
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
@@ -67,10 +73,44 @@ def test_json_round_trips(rows_of, rows, array, escaped, indent, encoding, block
 
 
 @quick
-@given(st.text("aé \n#", max_size=30), st.sampled_from([None, "\n\n", "##", "\n#\n"]), endings, encodings, blocks)
+@given(st.text("aé \n#", max_size=30), st.sampled_from(["\n", "\n\n", "#\n", "\n#\n"]), endings, encodings, blocks)
 def test_text_splits_as_str_split_does(rows_of, text, delimiter, ending, encoding, block):
-    expected = [{"text": row.strip("\n")} for row in text.split(delimiter or "\n") if row.strip()]
+    cleared = re.sub(r"(?m)^ +$", "", text) if delimiter == "\n\n" else text
+    expected = [{"text": row.strip("\n")} for row in cleared.split(delimiter) if row.strip()]
     assert rows_of("a.txt", text.replace("\n", ending).encode(encoding), block, delimiter) == expected
+
+
+@quick
+@given(pairs(strings), st.sampled_from(["columns", "index", "split", "table", "values", "records"]), blocks)
+def test_data_frames_round_trip_through_json(rows_of, rows, orient, block):
+    frame = pd.DataFrame(rows, columns=["prompt", "completion"]).assign(**{} if orient == "values" else {"n": 12345.5})
+    assert rows_of("a.json", frame.to_json(orient=orient).encode(), block) == rows
+
+
+@quick
+@given(pairs(cells), st.booleans())
+def test_chats_round_trip_through_a_pandas_csv(rows_of, rows, from_arrow):
+    chat = [{"role": role, "content": row[name]} for row in rows for role, name in ROLES]
+    frame = pd.DataFrame({"messages": [pd.Series(chat).to_numpy() if from_arrow else chat]})
+    assert rows_of("a.csv", frame.to_csv().encode(), 1 << 16) == [{"messages": chat}]
+
+
+@settings(quick, max_examples=15)
+@given(pairs(cells))
+def test_workbooks_round_trip(rows_of, rows):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in [["prompt", "completion"], *([row["prompt"], row["completion"]] for row in rows)]:
+        book.active.append(row)
+    book.save(file)
+    assert rows_of("a.xlsx", file.getvalue(), 1 << 16) == rows
+
+
+@quick
+@given(st.builds(Random, st.integers()), st.integers(50, 100), st.sampled_from(["", " \t"]))
+def test_wrapped_prose_comes_back_as_its_paragraphs(rows_of, random, width, blank):
+    sentences = ["The fox ran over the long wet field.", "Nobody saw it go!", "It was, as ever, rather late by then."]
+    paragraphs = [textwrap.fill(" ".join(random.sample(sentences * 3, 8)), width) for _ in range(4)]
+    assert rows_of("a.txt", f"\n{blank}\n".join(paragraphs).encode(), 7) == [{"text": text} for text in paragraphs]
 
 
 @quick
@@ -86,4 +126,4 @@ def test_any_bytes_give_text_or_an_error_that_names_the_file(rows_of, name, piec
     except ValueError as error:
         assert name in str(error)
     else:
-        assert all(row["text"].encode().strip() for row in rows)
+        assert all(text.encode().strip() for row in rows for text in row.values())

@@ -32,7 +32,7 @@ def test_a_folder_of_source_files_is_read_byte_for_byte(write, tmp_path, caplog)
     write("package.json", "{}")
     write("__init__.py", "")
     assert texts(load_data(tmp_path)) == {"train": ["\tx = 1 \r\n\r\n", "é\n", "one\ntwo", "z"]}
-    for reason in ("hidden: 1", "binary or in an unknown encoding: 1", "folder of text: 1", "empty: 1"):
+    for reason in ("hidden: 1", "binary or in an unknown encoding (see --encoding): 1", "to read it): 1", "empty: 1"):
         assert reason in caplog.text
 
 
