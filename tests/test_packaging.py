@@ -56,7 +56,7 @@ def test_wheel_holds_the_bundled_model(wheel):
     assert {f"hf_klflow/assets/stories/{name}" for name in files} <= set(wheel.namelist())
 
 
-def test_wheel_needs_five_packages_and_leaves_the_rest_to_extras(wheel):
+def test_wheel_needs_six_packages_and_leaves_the_rest_to_extras(wheel):
     metadata = email.message_from_bytes(wheel.read(next(n for n in wheel.namelist() if n.endswith("/METADATA"))))
     core = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
     assert core == {"torch", "transformers", "accelerate", "datasets", "pyyaml", "charset-normalizer"}

@@ -12,7 +12,7 @@ from charset_normalizer import CharsetMatch, from_bytes
 WESTERN = "cp1252"
 _EAST_ASIAN = ["gb18030", "cp950", "cp932", "euc_jp", "cp949"]
 _ALPHABETS = ["cp1251", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256", "cp874"]
-_MIN_EVIDENCE_BYTES = 20
+_MIN_CHARACTERS = 10  # different ones: a word said many times is no more evidence than once
 _MAX_CHAOS = 0.1
 _CHAOS_MARGIN = 0.05
 _MIN_COHERENCE = 0.3
@@ -20,6 +20,7 @@ _COHERENCE_MARGIN = 0.1
 _WESTERN_SHARE = 0.9
 
 _RUN = re.compile(r"(?<![\x80-\xff])[\x80-\xff]++")
+_CHARACTER = re.compile(rb"[\x80-\xff].")
 _ASCII_STRETCH = re.compile(rb"(?<=[\x00-\x7f])[\x00-\x7f]{3,}")  # the first may be half of a character
 _MAC_ACCENT = re.compile(rb"[A-Za-z][\x86-\x89][a-z]|[a-z][\x8a\x8e\x9f][a-z]|[A-Za-z]\x9f[a-z]")
 _PUNCTUATION = "‘’‚“”„«»‹›…–—¿¡\xa0€£°•·©®™§"
@@ -34,7 +35,7 @@ def guess_code_page(sample: bytes) -> str | None:
     if _western_share(sample) >= _WESTERN_SHARE:
         return None if _is_other_latin(sample) else WESTERN
     evidence = _ASCII_STRETCH.sub(b" ", sample)
-    if sum(byte > 0x7F for byte in evidence) < _MIN_EVIDENCE_BYTES:
+    if len(set(_CHARACTER.findall(evidence))) < _MIN_CHARACTERS:
         return None
     matches = list(from_bytes(evidence, cp_isolation=_EAST_ASIAN + _ALPHABETS, preemptive_behaviour=False))
     if not matches or matches[0].chaos > _MAX_CHAOS:

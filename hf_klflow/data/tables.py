@@ -135,12 +135,13 @@ def _tsv_is_quoted(parser: _Parser, width: int, report: Report) -> bool:
     """Tell a spreadsheet's TSV, quoted like CSV, from plain TSV, where a quote is text like any other.
 
     The first row that fits only one of the two decides. If all rows fit both, quotes are the spreadsheet's only if
-    every quoted cell gave it a reason to add them.
+    every quoted cell gave it a reason to add them, or every cell has them.
     """
-    first, needless, spanning = "", False, ""
+    first, needless, spanning, all_quoted = "", False, "", width > 1
     try:
         for cells in parser:
             plain = [line.removesuffix("\n").split("\t") for line in parser.source]
+            all_quoted = all_quoted and all(cell[:1] == '"' for row in plain for cell in row if cell)
             if plain == [cells] or not cells:
                 continue
             first = first or parser.where
@@ -158,7 +159,7 @@ def _tsv_is_quoted(parser: _Parser, width: int, report: Report) -> bool:
                     f"{spanning}: this is either one cell that is quoted over several lines, or several rows with "
                     "quotes in their text. Save the data as CSV or JSON Lines."
                 )
-            if not needless:
+            if all_quoted or not needless:
                 if first:
                     report.note("quotes around cells are removed. To keep them, save the data as JSON Lines.", first)
                 return True

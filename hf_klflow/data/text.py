@@ -86,7 +86,9 @@ def _cut(head: list[str], lines: Iterator[str], path: Path, delimiter: str | Non
     if width := layout.wrap_width(head):
         guessed(f"a paragraph, since the text is wrapped at about {width} columns")
         return _join(_mark_paragraphs(lines, width), path)
-    if len(sizes := layout.block_sizes(head)) > 1 and max(sizes) > 1:
+    if sign := layout.likely_delimiter(head):
+        report.note(f"a row is a line, with its {sign!r} as text. To read cells, pass --delimiter {sign!r}.", str(path))
+    elif len(sizes := layout.block_sizes(head)) > 1 and max(sizes) > 1:
         report.note(r"a row is a line. To cut at the blank lines only, pass --delimiter '\n\n'.", str(path))
     return enumerate(lines, 1)
 

@@ -32,6 +32,16 @@ def has_cells(lines: list[str], delimiter: str) -> bool:
     return cut >= max(_CELL_SHARE * len(filled), 1 if delimiter == "\t" else 2)
 
 
+def likely_delimiter(lines: list[str]) -> str | None:
+    """A sign that most lines have with no space after it, as tables do and prose does not."""
+    filled = [line for line in lines if not line.isspace()]
+    for sign in "\t;|,":
+        cut = re.compile(rf"\S{re.escape(sign)}\S")
+        if len(filled) > 1 and sum(bool(cut.search(line)) for line in filled) > len(filled) / 2:
+            return sign
+    return None
+
+
 def block_sizes(lines: list[str]) -> list[int]:
     """The number of lines in each run between blank ones."""
     return [sum(1 for _ in run) for blank, run in groupby(lines, str.isspace) if not blank]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
+from hf_klflow.data.columns import UnknownColumns
 from hf_klflow.data.common import Options, Records, Report, listed
 from hf_klflow.data.packing import check_swelling, open_bytes
 from hf_klflow.data.tables import CELL_BREAK, read_cells
@@ -45,7 +46,11 @@ def read_sheet(path: Path, name: str, options: Options, report: Report) -> Recor
             for number, values in enumerate(_values(book, name), 1):
                 yield CELL_BREAK.join(_as_text(value, f"{place} {number}", report) for value in values) + "\n"
 
-    return read_cells(lines, place, options.columns, report, delimiter=CELL_BREAK, quoted=False)
+    try:
+        yield from read_cells(lines, place, options.columns, report, delimiter=CELL_BREAK, quoted=False)
+    except UnknownColumns as error:
+        others = [other for other in sheet_names(path) if other != name]
+        raise UnknownColumns(f"{error} Other sheets, for --split: {listed(others)}." if others else error) from None
 
 
 @contextmanager

@@ -30,13 +30,14 @@ def workbook(**sheets):
         ("a.csv", 'Who?,"Me, sir."\nWhen?,Now\n', None),
         ("a.csv", "Who?;Me, sir.\nWhen?;Now\n", None),
         ("a.tsv", "Who?\tMe, sir.\nWhen?\tNow\n", None),
+        ("a.tsv", '"Who?"\t"Me, sir."\n"When?"\t"Now"\n', None),
         ("a.tsv", "7\tWho?\tMe, sir.\n8\tWhen?\tNow\n", BY_POSITION),
         ("a.tsv", "id\tquestion\tanswer\n7\tWho?\tMe, sir.\n8\tWhen?\tNow\n", BY_POSITION),
         ("a.jsonl", '["Who?", "Me, sir."]\n["When?", "Now"]\n', None),
         ("a.json", '[[7, "Who?", "Me, sir."], [8, "When?", "Now"]]', BY_POSITION),
         ("a.xlsx", workbook(s=[list(pair.values()) for pair in PAIRS]), None),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_pairs_need_no_header(read, caplog, name, content, columns):
     assert read(name, content, columns=columns) == PAIRS
@@ -111,6 +112,8 @@ def test_a_workbook_is_read_like_a_table(read, caplog):
     for told in ("splits not used: 'Notes'", "has no name: 1", "missing or empty: 1", "sheet 'Quiz', row 6"):
         assert told in caplog.text
     assert read("a.xlsx", content, split="Notes") == [{"text": "n"}]
+    with pytest.raises(ValueError, match="Other sheets, for --split: 'Quiz'"):
+        read("b.xlsx", workbook(About=[["A quiz"]], Quiz=rows))
 
 
 def test_a_workbook_without_its_extra_gives_the_install_command(read, monkeypatch):

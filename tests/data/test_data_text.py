@@ -77,6 +77,11 @@ def test_a_text_with_tabs_can_still_be_read_by_line(read):
         read("a.txt", "Go.\tGeh.\tCC-BY\nHi.\tHallo!\tCC-BY\n")
 
 
+def test_lines_that_may_be_cells_are_pointed_out(read, caplog):
+    assert texts(read("a.txt", "Sit.;Setz dich.\nGo.;Geh.")) == ["Sit.;Setz dich.", "Go.;Geh."]
+    assert "pass --delimiter ';'" in caplog.text
+
+
 def test_markdown_is_cut_into_sections(read):
     sections = ["# Title\n\n## One\n\na\n\n```sh\n# no heading\n```", "## Two\nb"]
     assert texts(read("a.md", "\n\n".join(sections))) == sections
@@ -102,6 +107,7 @@ def test_a_two_byte_code_page_survives_the_ends_of_blocks(read):
     ("text", "encoding"),
     [
         ("你好", "gbk"),
+        ("将辞咯板" * 20, "gbk"),
         ("Hi.\t嗨。", "gbk"),
         ("謝謝", "big5"),
         ("안녕", "euc_kr"),
