@@ -166,11 +166,13 @@ class _Unmarked:
 
     def _guess(self, line: int) -> None:
         sample = _sample(self.path)
+        self.code_page = guess_code_page(sample)
         as_utf8 = sample.decode("utf-8", "surrogateescape")
         bad = len(_UNDECODED.findall(as_utf8))
-        # Mostly UTF-8 with some damage is no code page. It goes the Western way, which names the lines that clash.
-        damaged = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - bad >= bad
-        self.code_page = WESTERN if damaged else guess_code_page(sample)
+        if self.code_page != WESTERN and len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 2 * bad:
+            # Mostly UTF-8, with some damage. Read as Western, it is refused with the lines that clash, if any do.
+            clash = _SURELY_UTF8.search(sample) or not all(map(_UNDECODED.search, _LINE.findall(as_utf8)))
+            self.code_page = WESTERN if clash else None
         if self.code_page is None:
             raise self._unknown(line)
         self.report.note(_guessed(self.code_page), f"{self.path}, line {line}")

@@ -107,6 +107,7 @@ def test_a_two_byte_code_page_survives_the_ends_of_blocks(read):
     ("text", "encoding"),
     [
         ("你好", "gbk"),
+        ("She 奋的烘敬", "gbk"),
         ("将辞咯板" * 20, "gbk"),
         ("Hi.\t嗨。", "gbk"),
         ("謝謝", "big5"),
