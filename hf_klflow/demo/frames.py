@@ -1,13 +1,16 @@
 """A text as it forms: after each step, its pieces and how sure the model is of each."""
 
+import itertools
 import math
 import queue
 import threading
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 from torch import Tensor
 
+from hf_klflow.generation.pages import Shown
+from hf_klflow.generation.streaming import DraftStreamer
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -19,9 +22,11 @@ class Span(NamedTuple):
 
 
 class Frame(NamedTuple):
-    step: int
+    step: int  # network calls so far
     spans: list[Span]
     result: str | None = None  # the pipeline's own text, in the last frame
+    lanes: tuple[list[Span], ...] = ()  # what is being written side by side, after `spans`
+    blocks: int = 1
 
 
 class _Abandoned(Exception):
@@ -30,38 +35,39 @@ class _Abandoned(Exception):
 
 def to_spans(codec: TextCodec, tokens: list[int], confidence: list[float]) -> list[Span]:
     """A span for each token, or for the few that share a character, which gets the lowest of their confidences."""
-    spans, start = [], 0
-    for stop in range(1, len(tokens) + 1):
-        text = codec.decode_inner(tokens[start:stop])
-        edge = stop == len(tokens) or math.isnan(confidence[stop]) != math.isnan(confidence[start])
-        if edge or not text.endswith("\ufffd") or stop - start == 4:
-            spans.append(Span(text, min(confidence[start:stop])))
+    spans = []
+    for _, group in itertools.groupby(zip(tokens, confidence, strict=True), lambda pair: math.isnan(pair[1])):
+        run, start = list(group), 0
+        for stop, text in codec.pieces([token for token, _ in run]):
+            spans.append(Span(text, min(value for _, value in run[start:stop])))
             start = stop
     return spans
 
 
-class _Streamer:
-    _takes_confidence = True
+class FrameStreamer(DraftStreamer):
+    """Calls `on_frame` after each step."""
 
-    def __init__(self, codec: TextCodec, show_prompt: bool) -> None:
-        self.codec, self.show_prompt = codec, show_prompt
-        self.items: queue.SimpleQueue[Frame | Exception] = queue.SimpleQueue()
-        self.abandoned, self.step = False, 0
+    def __init__(self, codec: TextCodec, show_prompt: bool, on_frame: Callable[[Frame], None]) -> None:
+        self.codec, self.show_prompt, self.on_frame = codec, show_prompt, on_frame
+        self.step, self.blocks = 0, 0
         self.finished: list[Span] = []
-        self.draft: list[Span] = []
+        self.draft = Shown([], [], [])
 
     def put(self, tokens: Tensor) -> None:
-        """Gets the prompt first, and then each block, which is its last draft."""
+        """Gets the prompt first, and then what is kept of each block, with which its last draft begins."""
+        kept = tokens[0].tolist()
         if self.step:
-            self.finished = self.finished + self.draft
+            self.finished = self.finished + to_spans(self.codec, kept, self.draft.confidence[: len(kept)])
+            self.blocks += 1
         elif self.show_prompt:
-            self.finished = [Span(self.codec.decode(tokens[0].tolist()), math.nan)]
+            self.finished = [Span(self.codec.decode(kept), math.nan)]
 
-    def put_draft(self, tokens: Tensor, confidence: list[float]) -> None:
-        if self.abandoned:
-            raise _Abandoned
-        self.step, self.draft = self.step + 1, to_spans(self.codec, tokens[0].tolist(), confidence)
-        self.items.put(Frame(self.step, self.finished + self.draft))
+    def show(self, draft: Shown) -> None:
+        self.step, self.draft = self.step + 1, draft
+        edges = itertools.pairwise([*(draft.seams or [0]), None])
+        parts = [to_spans(self.codec, draft.tokens[start:stop], draft.confidence[start:stop]) for start, stop in edges]
+        spans, lanes = (self.finished, tuple(parts)) if draft.seams else (self.finished + parts[0], ())
+        self.on_frame(Frame(self.step, spans, None, lanes, self.blocks + 1))
 
     def end(self) -> None:
         pass
@@ -70,25 +76,32 @@ class _Streamer:
 def frames(pipe: KLFlowPipeline, text: str, **settings: object) -> Generator[Frame, None, None]:
     """A frame for each step, and then one with the result. Closing the iterator stops the model."""
     continues = not Layout.of(pipe.model.config).answer_tokens
-    streamer = _Streamer(TextCodec(pipe.tokenizer), continues)
+    items: queue.SimpleQueue[Frame | Exception] = queue.SimpleQueue()
+    abandoned = threading.Event()
+
+    def pass_on(frame: Frame) -> None:
+        if abandoned.is_set():
+            raise _Abandoned
+        items.put(frame)
 
     def work() -> None:
+        streamer = FrameStreamer(TextCodec(pipe.tokenizer), continues, pass_on)
         try:
             [record] = pipe(text, streamer=streamer, num_return_sequences=1, return_full_text=continues, **settings)
-            streamer.items.put(Frame(streamer.step, streamer.finished, record["generated_text"]))
+            items.put(Frame(streamer.step, streamer.finished, record["generated_text"], (), streamer.blocks))
         except Exception as error:  # raised again below, in the reader's thread
-            streamer.items.put(error)
+            items.put(error)
 
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
     try:
-        while not isinstance(item := streamer.items.get(), Exception):
+        while not isinstance(item := items.get(), Exception):
             yield item
             if item.result is not None:
                 return
         raise item
     finally:
-        streamer.abandoned = True
+        abandoned.set()
         thread.join()
 
 

@@ -218,7 +218,7 @@ class KLFlowGenerationMixin:
         try:
             return write(parts, self.method.follow, requests, settings, seed, controls)
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
-            if controls.streamer is not None:
+            if controls.streamer is not None and hasattr(controls.streamer, "end"):
                 controls.streamer.end()
 
     def prepare_inputs_for_generation(self, *args: object, **kwargs: object) -> None:

@@ -9,7 +9,7 @@ from kit import busy_model, tiny_model
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
 from hf_klflow.model.configuration_klflow import recipe_of
-from hf_klflow.network import linear, tiles
+from hf_klflow.network import head, linear, tiles
 from hf_klflow.network.kernels import bucket_winners
 from hf_klflow.network.tiles import Mixer
 from hf_klflow.network.transformer import attend, rms_norm
@@ -136,7 +136,7 @@ def test_input_top_k_is_the_switch_of_the_approximation():
 @pytest.mark.parametrize("top_k", [1, 0])
 def test_skipping_settled_positions_saves_work_and_changes_no_token(top_k, monkeypatch):
     model, rows, texts = busy_model(self_conditioning=True, max_flow_time=None), [], []
-    monkeypatch.setattr(tiles, "linear", lambda x, weight: rows[-1].append(len(x)) or F.linear(x, weight))
+    monkeypatch.setattr(head, "linear", lambda x, weight: rows[-1].append(len(x)) or F.linear(x, weight))
     for margin in (None, 30):
         rows.append([])
         options = {"num_inference_steps": 16, "num_return_sequences": 8, "max_flow_time": 0.7, "time_schedule": "time"}

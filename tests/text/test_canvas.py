@@ -11,6 +11,7 @@ from hf_klflow.text.canvas import ANSWER, GAP, PROMPT, TEXT
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
+from hf_klflow.training.clocks import FLOW, Clocks
 from hf_klflow.training.rows import RowMaker, pack
 from hf_klflow.training.tasks import TaskMix
 from hf_klflow.training.tokenizer import train_tokenizer
@@ -45,6 +46,10 @@ def test_gaps_are_slots_of_one_width_between_given_pieces():
     assert features["role_ids"] == [PROMPT, TEXT, GAP, GAP, TEXT, GAP, GAP]
 
 
+def flow_tasks(codec, layout, weights):
+    return TaskMix(codec, layout, weights, Clocks(layout, {FLOW: 1}, causal=False))
+
+
 @given(st.integers(2, 40), st.integers(0, 90), st.integers(1, 90))
 def test_continuation_fits_makes_progress_and_keeps_the_latest_context(length, written, wanted):
     context = list(range(1, written + 1))
@@ -71,7 +76,7 @@ def test_packing_neither_loses_nor_repeats_a_token(documents, length, start):
 def test_blocks_of_an_answer_cover_it_once_and_then_end(prompt_size, answer_size, width):
     layout, answer = Layout(32, END, END, answer_tokens=width), ("~^@#" * 20)[:answer_size]
     rows = rows_of({"prompt": ["%" * prompt_size], "completion": [answer]}, layout, "answer")
-    canvases = [TaskMix(CODEC, layout, {"answer": 1})(row, Random(0)) for row in rows]
+    canvases = [flow_tasks(CODEC, layout, {"answer": 1})(row, Random(0)) for row in rows]
     written = [token for canvas in canvases for token in canvas.tokens[canvas.slots[0]]]
     assert written[: written.index(END)] == CODEC.encode(answer)
     assert all(len(canvas.tokens) <= 32 for canvas in canvases)
@@ -88,7 +93,7 @@ def test_blocks_of_an_answer_cover_it_once_and_then_end(prompt_size, answer_size
 def test_gap_tasks_fit_the_model_and_hide_only_what_the_text_says(seed, task, length, width, text):
     layout = Layout(length, END, END, gap_tokens=width)
     for row in rows_of({"prompt": ["Do it"], "completion": [text]}, layout, task):
-        canvas = TaskMix(CODEC, layout, {task: 1})(row, Random(seed))
+        canvas = flow_tasks(CODEC, layout, {task: 1})(row, Random(seed))
         (used,) = {slot.stop - slot.start for slot in canvas.slots}
         assert len(canvas.tokens) <= length and 1 <= used <= width
         assert CODEC.decode(without_fillers(canvas)) in text
@@ -98,14 +103,14 @@ def test_line_task_hides_whole_lines_at_rates_from_10_to_90_percent():
     lines = [f"v{index} = 1" for index in range(20)]
     layout = Layout(512, END, END, gap_tokens=10)
     (row,) = rows_of({"text": ["\n".join(lines)]}, layout, "lines")
-    canvases = [TaskMix(CODEC, layout, {"lines": 1})(row, Random(seed)) for seed in range(200)]
+    canvases = [flow_tasks(CODEC, layout, {"lines": 1})(row, Random(seed)) for seed in range(200)]
     assert {CODEC.decode(canvas.tokens[slot]) for canvas in canvases for slot in canvas.slots} == set(lines)
     assert {len(canvas.slots) for canvas in canvases} == set(range(2, 19))
 
 
 def test_tasks_are_drawn_by_weight():
     layout = Layout(32, END, END, gap_tokens=4)
-    mix, row = TaskMix(CODEC, layout, {"continue": 3, "spans": 1}), rows_of({"text": STORIES}, layout, "continue")[0]
+    mix, row = flow_tasks(CODEC, layout, {"continue": 3, "spans": 1}), rows_of({"text": STORIES}, layout, "continue")[0]
     assert sum(GAP in mix(row, Random(seed)).roles for seed in range(1000)) == pytest.approx(250, abs=45)
 
 
