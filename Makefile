@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+OPENING := One day, a little fox found a shiny key.
 
-.PHONY: demo test lint
+.PHONY: demo gpu-check test lint
 
 demo: $(READY)
-	@printf '\n== A story from nothing\n'
-	@$(BIN)/klflow generate --seed 0
-	@printf '\n== Continuing "Once upon a time, there was a"\n'
-	@$(BIN)/klflow generate "Once upon a time, there was a" --max-new-tokens 64 --seed 0
+	@printf '\n== The paper'"'"'s hybrid sampler, on the bundled model: all tokens emerge together\n'
+	@$(BIN)/klflow generate "$(OPENING)" --sampler hybrid --max-new-tokens 160 --seed 0 --count-calls
+	@printf '\n== Lanes, on the bundled lanes model: several sentences grow side by side\n'
+	@$(BIN)/klflow generate "$(OPENING)" --model bundled-lanes --sampler lanes --seed 0 --count-calls
 	@printf '\n== Filling "Tom lost his <mask>. He was very <mask>."\n'
 	@$(BIN)/klflow generate "Tom lost his <mask>. He was very <mask>." -n 3 --seed 0
+
+gpu-check: $(READY)
+	$(BIN)/python tools/gpu_check.py gpu-report.md
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadgroup

@@ -58,8 +58,12 @@ def test_batch_size_and_the_kind_of_container_change_nothing(pipe):
 
 
 def test_space_at_the_end_of_a_prompt_goes_to_the_next_word(pipe):
-    bare, spaced = (pipe(text, seed=2, return_full_text=False)[0]["generated_text"] for text in ("Tom", "Tom "))
-    assert spaced == bare.removeprefix(" ")
+    options = {"seed": 2, "return_tensors": True, "num_return_sequences": 16, "top_k": 0}
+    bare, spaced = ([record["generated_token_ids"] for record in pipe(text, **options)] for text in ("Tom", "Tom "))
+    size = len(pipe.tokenizer.encode("Tom"))
+    assert {tuple(ids[:size]) for ids in spaced} == {tuple(bare[0][:size])}
+    assert all(pipe.tokenizer.decode(ids[size:])[0].isspace() for ids in spaced if ids[size:])
+    assert not all(pipe.tokenizer.decode(ids[size:])[0].isspace() for ids in bare if ids[size:])
 
 
 def test_chat_that_ends_with_the_assistant_is_continued(tokenizer):

@@ -11,6 +11,7 @@ from hf_klflow.demo.page import build_page, serve
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
+    parser.set_defaults(model="bundled-lanes")
     parser.add_argument("--port", type=int, default=7860, help="default: 7860")
     parser.add_argument(
         "--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1, this machine alone)"
@@ -22,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--port must be from 1 to 65535, but is {args.port}.")
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"  # read on import
     require("gradio", "demo")
-    page = build_page(load_pipeline(args), args.model, examples=args.model == "bundled")
+    page = build_page(load_pipeline(args), args.model, examples=args.model in ("bundled", "bundled-lanes"))
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

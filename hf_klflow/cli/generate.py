@@ -13,20 +13,24 @@ from hf_klflow.cli.models import load_model, load_tokenizer, parse_device
 from hf_klflow.cli.terminal import DraftView, printable
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
+from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
-from hf_klflow.flow.samplers import SAMPLERS
-from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.settings import SAMPLER_NAMES, KLFlowGenerationConfig
 from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.text.codec import TextCodec
 
 # Below this width the vocabulary-sized float32 work dominates, and bf16 saves little.
 BF16_WIDTH = 512
 SETTINGS: dict[str, tuple[type, str]] = {
-    "sampler": (str, ", ".join(SAMPLERS)),
+    "sampler": (str, ", ".join(SAMPLER_NAMES)),
     "num_inference_steps": (int, "network calls for each block of text"),
+    "tokens_per_step": (int, "the speed dial, in place of that: the number of lanes, or positions for each call"),
+    "lane_tokens": (int, "the width of the widest lane"),
     "switch_time": (float, "when hybrid goes from basic steps to sampling steps"),
     "temperature": (float, "divides the network's logits"),
     "top_k": (int, "draw among this many tokens; 0 for all"),
     "top_p": (float, "draw within this much probability"),
+    "repetition_penalty": (float, "above 1, makes tokens that came before less likely"),
     "max_new_tokens": (int, "the most tokens to write"),
     "min_new_tokens": (int, "the fewest tokens to write"),
     "max_gap_tokens": (int, "the most tokens in each gap"),
@@ -38,7 +42,11 @@ _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", default="bundled", help="a folder or Hub name (default: the bundled story model)")
+    parser.add_argument(
+        "--model",
+        default="bundled",
+        help="a folder or Hub name, or 'bundled' or 'bundled-lanes' (default: %(default)s)",
+    )
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's)")
     parser.add_argument("--device", help="such as cpu or cuda:0 (default: the best there is)")
     parser.add_argument(
@@ -67,11 +75,15 @@ def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
     device = parse_device(args.device) if args.device else default_device()
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:  # under `accelerate launch` or `torchrun`
         device = PartialState(cpu=device.type == "cpu").device
-    model = load_model(args.model, dtype=torch.float32)
-    if args.dtype == "bfloat16" or (
-        args.dtype == "auto" and model.config.hidden_size >= BF16_WIDTH and bf16_is_faster(device)
-    ):
-        model = model.bfloat16()
+    fast = args.dtype == "auto" and bf16_is_faster(device)
+    model = load_model(
+        args.model, dtype="auto" if fast else torch.bfloat16 if args.dtype == "bfloat16" else torch.float32
+    )
+    if fast and model.dtype != torch.bfloat16:
+        # A parent's logits may lie near -100, where bf16 has steps of 0.5. So it gets bf16 only if it was saved so.
+        model = (
+            model.bfloat16() if model.config.hidden_size >= BF16_WIDTH and not model.config.parent else model.float()
+        )
     return KLFlowPipeline(
         model.to(device), load_tokenizer(args.tokenizer or args.model), device=device, split_between_processes=True
     )
@@ -88,6 +100,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--description", default="", help="the task description that goes with the gaps")
     parser.add_argument("--truncation", action="store_true", help="keep the end of a prompt that is too long")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each output")
+    parser.add_argument("--count-calls", action="store_true", help="say how many network calls the text took")
     add_settings(parser)
 
 
@@ -106,9 +119,12 @@ def run(args: argparse.Namespace) -> None:
     terminal = sys.stdout.isatty() and not args.json
     live = terminal and len(prompts) * sequences * process_count() == 1
     answers = (pipe.model.config.canvas_layout or {}).get("answer_tokens")
+    view = DraftView()
+    calls: list[None] = []
+    pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None))
     results = pipe(
         (prompt for prompt in prompts),
-        streamer=DraftView(pipe.tokenizer) if live else None,
+        streamer=FrameStreamer(TextCodec(pipe.tokenizer), not answers, view.show, view.clear) if live else None,
         progress_bar=sys.stderr.isatty() and not live,
         return_full_text=not answers,  # an answer does not continue its prompt
         **{name: getattr(args, name) for name in ("seed", "batch_size", "gap_marker", "description", "truncation")},
@@ -122,3 +138,5 @@ def run(args: argparse.Namespace) -> None:
         else:
             text = printable(record["generated_text"]) if terminal else record["generated_text"]
             print("\n" * (number > 0) + text, end="" if text.endswith("\n") else "\n", flush=True)
+    if args.count_calls:
+        print(f"({len(calls)} network calls)", file=sys.stderr)

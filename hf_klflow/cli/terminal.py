@@ -10,8 +10,7 @@ import sys
 import time
 import unicodedata
 
-from torch import Tensor
-from transformers import PreTrainedTokenizerBase
+from hf_klflow.demo.frames import Frame
 
 FRAME_SECONDS = 0.03  # a small model would otherwise finish before the eye has seen anything
 
@@ -36,12 +35,21 @@ def wrap(text: str, columns: int) -> list[str]:
     return lines
 
 
-class DraftView:
-    """A streamer that redraws the whole text at each step, and leaves the screen as it found it."""
+def frame_lines(frame: Frame, columns: int) -> list[str]:
+    """The text so far, and then each lane on a line of its own, so that they grow side by side."""
+    lines = wrap("".join(span.text for span in frame.spans), columns)
+    for number, lane in enumerate(frame.lanes, 1):
+        text = " ".join("".join(span.text for span in lane).split())
+        lines += [
+            f"{number if index == 0 else '':>2} │ {line}" for index, line in enumerate(wrap(text, max(2, columns - 5)))
+        ]
+    return lines
 
-    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
-        self.tokenizer = tokenizer
-        self.settled: list[int] = []
+
+class DraftView:
+    """Redraws the whole text at each step, and leaves the screen as it found it."""
+
+    def __init__(self) -> None:
         self.height = 0
         self.drawn_at = 0.0
 
@@ -51,14 +59,10 @@ class DraftView:
         sys.stdout.flush()
         self.height, self.drawn_at = len(lines), time.monotonic()
 
-    def put(self, tokens: Tensor) -> None:
-        self.settled += tokens[0].tolist()
-
-    def put_draft(self, tokens: Tensor) -> None:
+    def show(self, frame: Frame) -> None:
         columns, rows = shutil.get_terminal_size()
-        text = self.tokenizer.decode(self.settled + tokens[0].tolist(), skip_special_tokens=True)
         time.sleep(max(0.0, self.drawn_at + FRAME_SECONDS - time.monotonic()))
-        self._draw(wrap(text, max(2, columns - 1))[-max(1, rows - 1) :])
+        self._draw(frame_lines(frame, max(2, columns - 1))[-max(1, rows - 1) :])
 
-    def end(self) -> None:
+    def clear(self) -> None:
         self._draw([])

@@ -47,8 +47,14 @@ def to_spans(codec: TextCodec, tokens: list[int], confidence: list[float]) -> li
 class FrameStreamer(DraftStreamer):
     """Calls `on_frame` after each step."""
 
-    def __init__(self, codec: TextCodec, show_prompt: bool, on_frame: Callable[[Frame], None]) -> None:
-        self.codec, self.show_prompt, self.on_frame = codec, show_prompt, on_frame
+    def __init__(
+        self,
+        codec: TextCodec,
+        show_prompt: bool,
+        on_frame: Callable[[Frame], None],
+        on_end: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.codec, self.show_prompt, self.on_frame, self.on_end = codec, show_prompt, on_frame, on_end
         self.step, self.blocks = 0, 0
         self.finished: list[Span] = []
         self.draft = Shown([], [], [])
@@ -70,7 +76,7 @@ class FrameStreamer(DraftStreamer):
         self.on_frame(Frame(self.step, spans, None, lanes, self.blocks + 1))
 
     def end(self) -> None:
-        pass
+        self.on_end()
 
 
 def frames(pipe: KLFlowPipeline, text: str, **settings: object) -> Generator[Frame, None, None]:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
 from hf_klflow.demo.frames import Frame, Span, colour, frames
-from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.settings import SAMPLER_NAMES
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 
 FRAME_SECONDS = 0.06  # Gradio drops updates that come faster than about this
 MAX_STEPS = 128
+MAX_LANES = 8
 MAX_CHARACTERS = 20_000
+TINY = 50_000_000  # parameters
 EXAMPLES = [
     "One day, a little fox found a shiny key.",
     "Tom lost his <mask>. He was very <mask>, so he asked his mom for help.",
@@ -30,7 +33,12 @@ CSS = """
 #canvas .text { white-space: pre-wrap; overflow-wrap: anywhere; min-height: 14em; font-size: 1.15em; line-height: 1.7; }
 #canvas .new, #canvas .scale { color: #1a1a1a; }
 #canvas .scale { padding: 0.1em 0.6em; border-radius: 4px; }
-#canvas .status { display: flex; justify-content: space-between; font-size: 0.9em; margin-bottom: 0.5em; }
+#canvas .status { display: flex; flex-wrap: wrap; gap: 0.3em; justify-content: space-between; font-size: 0.9em; margin-bottom: 0.5em; }
+#canvas .lane { display: block; border-left: 4px solid #8886; padding-left: 0.6em; margin-top: 0.5em; white-space: normal; }
+@media (max-width: 640px) {
+  .gradio-container .app, .gradio-container .main { padding: 4px !important; }
+  #canvas .text { min-height: 6em; font-size: 1em; }
+}
 #canvas .error { color: #d32f2f; }
 """
 
@@ -51,25 +59,39 @@ def _canvas(status: str, body: str) -> str:
 
 def _show(frame: Frame, stopped: bool) -> str:
     unfinished = f"Stopped at step {frame.step}" if stopped else f"Step {frame.step}"
-    status = unfinished if frame.result is None else f"Done in {frame.step} steps"
-    return _canvas(status, "".join(map(_span, frame.spans)))
+    done = (
+        f"Done in {frame.step} steps"
+        if frame.blocks == 1
+        else f"Done in {frame.blocks} blocks, {frame.step} steps in all"
+    )
+    lanes = "".join(f'<span class="lane">{"".join(map(_span, lane))}</span>' for lane in frame.lanes)
+    return _canvas(unfinished if frame.result is None else done, "".join(map(_span, frame.spans)) + lanes)
+
+
+def _introduction(pipe: KLFlowPipeline, name: str) -> str:
+    size = pipe.model.num_parameters()
+    tiny = " It is tiny, so expect simple text that does not always make sense." * (size < TINY)
+    model = f"The model is {html.escape(name)}, with {size / 1e6:,.1f}M parameters.{tiny}"
+    return f"<h1>KL-Flow</h1><p>Many tokens are written at once. {model}</p>"
 
 
 def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
     gr = require("gradio", "demo")
     saved, layout = pipe.model.generation_config, Layout.of(pipe.model.config)
+    usual = saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 512)
 
     def write(
-        text: str, sampler: str, steps: int, seed: int | None, length: int, gap: int, run: dict[str, bool]
+        text: str, sampler: str, steps: int, lanes: int, seed: int | None, length: int, gap: int, run: dict[str, bool]
     ) -> Iterator[tuple[str, str]]:
-        settings = {"num_inference_steps": steps, "seed": seed, "max_gap_tokens": gap}
-        settings |= {} if "<mask>" in text else {"max_new_tokens": length}
-        changed = {} if sampler == saved.sampler else {"sampler": sampler}  # naming a sampler may imply a top_k
+        settings: dict[str, object] = {"seed": seed, "max_gap_tokens": gap}
+        settings |= {"tokens_per_step": lanes} if sampler == "lanes" else {"num_inference_steps": steps}
+        settings |= {} if "<mask>" in text or length == usual else {"max_new_tokens": length}
+        settings |= {} if sampler == saved.sampler else {"sampler": sampler}  # naming a sampler may imply a top_k
         shown_at, run["stop"] = 0.0, False
         try:
             if len(text) > MAX_CHARACTERS:
                 raise ValueError(f"The text has {len(text):,} characters, and this page takes {MAX_CHARACTERS:,}.")
-            with contextlib.closing(frames(pipe, text, **settings, **changed)) as forming:
+            with contextlib.closing(frames(pipe, text, **settings)) as forming:
                 for frame in forming:
                     time.sleep(max(0.0, shown_at + FRAME_SECONDS - time.monotonic()))
                     shown_at, stopped = time.monotonic(), run["stop"]
@@ -79,34 +101,40 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
         except ValueError as error:
             yield _canvas("Not written", f'<span class="error">{html.escape(str(error))}</span>'), ""
 
-    def slider(label: str, value: int, most: int) -> "Slider":
-        return gr.Slider(1, max(2, value, most), value, step=1, precision=0, label=label)
+    def slider(label: str, value: int, most: int, visible: bool = True) -> "Slider":
+        return gr.Slider(1, max(2, value, most), value, step=1, precision=0, label=label, visible=visible)
 
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
-        gr.HTML(f"<h1>KL-Flow</h1><p>All tokens are written at once, from noise. Model: {html.escape(name)}</p>")
-        with gr.Row():
-            with gr.Column(scale=2):
+        gr.HTML(_introduction(pipe, name))
+        with gr.Row():  # on a phone the columns stack, so the text comes right under its button
+            with gr.Column(scale=3, min_width=280):
                 task = "a prompt to answer" if layout.answer_tokens else "text to continue, or nothing"
                 hint = f"Type {task}. Put <mask> where a gap should be filled."
-                text = gr.Textbox(label="Your text", placeholder=hint, lines=4)
+                text = gr.Textbox(label="Your text", placeholder=hint, lines=2)
                 with gr.Row():
-                    go, stop = gr.Button("Write", variant="primary"), gr.Button("Stop")
-                with gr.Row():
-                    sampler = gr.Dropdown(list(SAMPLERS), value=saved.sampler, label="Sampler")
-                    seed = gr.Number(0, precision=0, label="Seed", placeholder="random")
-                steps = slider("Steps", saved.num_inference_steps, MAX_STEPS)
-                usual = saved.max_new_tokens or layout.answer_tokens or layout.length - 1
-                length = slider("Most new tokens", usual, 2 * layout.length)
-                gap = slider("Most tokens in a gap", saved.max_gap_tokens, layout.gap_tokens or saved.max_gap_tokens)
-            with gr.Column(scale=3):
+                    go, stop = gr.Button("Write", variant="primary", min_width=100), gr.Button("Stop", min_width=100)
                 canvas = gr.HTML(_canvas("Ready", ""), elem_id="canvas")
                 result = gr.Textbox(label="Result", interactive=False, buttons=["copy"], max_lines=6, elem_id="result")
-        if examples:
-            gr.Examples([[example] for example in EXAMPLES], text)
+            with gr.Column(scale=2, min_width=280):
+                with gr.Row():
+                    sampler = gr.Dropdown(list(SAMPLER_NAMES), value=saved.sampler, label="Sampler", min_width=100)
+                    seed = gr.Number(0, precision=0, label="Seed", placeholder="random", min_width=100)
+                steps = slider("Steps in a block", saved.num_inference_steps, MAX_STEPS, saved.sampler != "lanes")
+                lanes = slider("Lanes", lane_count(layout, saved), MAX_LANES, saved.sampler == "lanes")
+                length = slider("Most new tokens", usual, 2 * min(layout.length, 1024))
+                gap = slider("Most tokens in a gap", saved.max_gap_tokens, layout.gap_tokens or saved.max_gap_tokens)
+                if examples:
+                    gr.Examples([[example] for example in EXAMPLES], text)
         run = gr.State({})  # one for each visitor. Gradio's own `cancels` can swallow the next click on Write.
-        controls, options = [text, sampler, steps, seed, length, gap, run], {"show_progress": "hidden"}
+        controls, options = [text, sampler, steps, lanes, seed, length, gap, run], {"show_progress": "hidden"}
         gr.on([go.click, text.submit], write, controls, [canvas, result], trigger_mode="always_last", **options)
         stop.click(lambda run: run.update(stop=True), run, **options)
+        sampler.change(
+            lambda chosen: [gr.update(visible=(chosen == "lanes") == each) for each in (False, True)],
+            sampler,
+            [steps, lanes],
+            **options,
+        )
     return page
 
 

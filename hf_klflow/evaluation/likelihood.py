@@ -1,4 +1,4 @@
-"""The likelihood bound of whole documents, on the canvases on which generation would write them.
+"""The likelihood of whole documents, on the canvases on which generation would write them.
 
 Each token and the end token is scored once. An answer's fillers are paid for but not counted as tokens: left
 unscored they would give its length away, and the result would be no bound.
@@ -13,9 +13,11 @@ from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progress, ratio
 from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.generation.outputs import lane_count
+from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Canvas, collate
-from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.canvas import IGNORE, Canvas, collate
+from hf_klflow.text.codec import TextCodec, end_token
 from hf_klflow.text.layout import Layout
 
 
@@ -38,11 +40,16 @@ def score_likelihood(
     *,
     prompts: Sequence[Prompt] | None = None,
     num_draws: int = 16,
+    sampler: str | None = None,
+    tokens_per_step: int | None = None,
     seed: int = 0,
     batch_size: int = 8,
     share: Share = map_here,
 ) -> Figures:
-    """Upper bounds on nats per token, perplexity and bits per byte. With `prompts`, `texts` are their answers."""
+    """Nats per token, perplexity and bits per byte. With `prompts`, `texts` are their answers.
+
+    `sampler` is by default the model's, or "lanes" with `tokens_per_step`. The others all have the flow's bound.
+    """
     check_texts("predictions", texts)
     check_integer("batch_size", batch_size, 1)
     check_integer("seed", seed, -(2**64))
@@ -56,7 +63,14 @@ def score_likelihood(
         raise ValueError(f"prompts must be a list with one prompt for each of the {len(texts)} texts.")
     else:
         given, targets = [prompt_tokens(pipe, prompt) for prompt in prompts], codec.encode_inner(texts)
-    if (end := pipe.tokenizer.eos_token_id) is not None:
+    sampler = sampler or ("lanes" if tokens_per_step is not None else None)
+    settings = resolve_settings(
+        model, None, {"sampler": sampler} | ({} if tokens_per_step is None else {"tokens_per_step": tokens_per_step})
+    )
+    if settings.sampler != "lanes" and tokens_per_step is not None:
+        raise ValueError(f"The bound of {settings.sampler!r} does not depend on tokens_per_step. It is for lanes.")
+    lanes = lane_count(layout, settings) if settings.sampler == "lanes" else None
+    if (end := end_token(pipe.tokenizer)) is not None:
         targets = [[*target, end] for target in targets]
 
     def work(documents: list[int]) -> Iterable[float]:
@@ -72,12 +86,21 @@ def score_likelihood(
                 totals[document] += value
         return totals.values()
 
-    nats = share(work, list(range(len(texts))))
+    def in_lanes(documents: list[int]) -> Iterable[float]:
+        for start in progress(range(0, len(documents), batch_size), "Scoring"):
+            pairs = [(given[document][0], targets[document]) for document in documents[start : start + batch_size]]
+            rows = [{"input_ids": prompt + text, "labels": [IGNORE] * len(prompt) + text} for prompt, text in pairs]
+            batch = {name: tensor.to(model.device) for name, tensor in collate(rows).items()}
+            yield from model.nll(**batch, tokens_per_step=lanes, tokenizer=pipe.tokenizer).tolist()
+
+    nats = share(in_lanes if lanes else work, list(range(len(texts))))
     tokens, sizes = [len(target) for target in targets], [len(text.encode()) for text in texts]
     return {
         **ratio("nats_per_token", nats, tokens),
         **perplexity(nats, tokens),
         **ratio("bits_per_byte", [value / math.log(2) for value in nats], sizes),
+        "lanes": lanes,
+        "exact": lanes == 1,
         "documents": len(texts),
         "tokens": sum(tokens),
         "bytes": sum(sizes),

@@ -131,9 +131,8 @@ def write(
         raise ValueError(f"One batch may hold {MAX_SEQUENCES:,} sequences, and this one has {count:,}. Split it.")
     if streamer is not None and count != 1:
         raise ValueError(f"A streamer shows one sequence, and this call writes {count}.")
-    stop = controls.stop(settings, parts.device)
     outputs = [
-        Output(request, number if seed is None else derive_seed(seed, request.index, number), parts, settings, stop)
+        Output(request, number if seed is None else derive_seed(seed, request.index, number), parts, settings, controls)
         for request in requests
         for number in range(settings.num_return_sequences)
     ]

@@ -13,6 +13,7 @@ from hf_klflow.network.converted import bind
 from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import TEXT, Canvas
 
+NATS_PER_TOKEN = 0.3  # without this price, fills run to the widest width; with it, they are as long as real ones
 LATER_GAP_TOKENS = 2  # blanks that stand for a gap whose turn has not come
 
 
@@ -36,7 +37,7 @@ def best_fill(parts: Parts, left: list[int], fills: list[list[int]], right: list
         groups.append(slice(len(texts), len(texts) + len(places)))
         texts += [(tokens, place) for place in places]
     nats = _surprise(parts, texts)
-    return min(zip(fills, groups, strict=True), key=lambda pair: sum(nats[pair[1]]))[0]
+    return min(zip(fills, groups, strict=True), key=lambda pair: sum(nats[pair[1]]) + NATS_PER_TOKEN * len(pair[0]))[0]
 
 
 def search_gaps(parts: Parts, output: Output, write: Callable[[list[Output]], None]) -> Iterator[list[list[int]]]:

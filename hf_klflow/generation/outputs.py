@@ -5,16 +5,18 @@ from dataclasses import dataclass, field
 
 from transformers.utils import logging
 
-from hf_klflow.generation.controls import Stop
+from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
 from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.lanes import lane_block, until_end
 from hf_klflow.text.layout import Layout
+from hf_klflow.text.sentences import ends_sentence
 
 logger = logging.get_logger("transformers.hf_klflow")
 
 TRAINED_LANES = 4
+LAST_SENTENCE = 64  # tokens
 PARENT_BUDGET = 256  # a parent may hold far more than anybody wants to wait for
 
 
@@ -42,9 +44,15 @@ class Output:
     """`parts` holds the new tokens: one list for a prompt, or one for each gap."""
 
     def __init__(
-        self, request: Request, seed: int, parts: Parts, settings: KLFlowGenerationConfig, stop: Stop | None = None
+        self, request: Request, seed: int, parts: Parts, settings: KLFlowGenerationConfig, controls: Controls
     ) -> None:
-        self.request, self.seed, self.settings, self.stop = request, seed, settings, stop
+        self.request, self.seed, self.settings, self.stop = (
+            request,
+            seed,
+            settings,
+            controls.stop(settings, parts.device),
+        )
+        self.codec = controls.codec
         self.layout, self.causal = parts.layout, parts.causal
         self.has_gaps = len(request.pieces) > 1
         self.parts: list[list[int]] = [[]]
@@ -129,4 +137,17 @@ class Output:
                 return
             self.parts[0].append(token)
             prompt = self.request.pieces[0]
-            self.done = not self.room or (self.stop is not None and self.stop(prompt, self.parts[0]))
+            self.done = (
+                not self.room or (self.stop is not None and self.stop(prompt, self.parts[0])) or self._winds_up()
+            )
+
+    def _winds_up(self) -> bool:
+        """Where the caller named no length, a text that is about to be cut off stops at the end of a sentence."""
+        text, layout = self.parts[0], self.layout
+        near = self.room < min(LAST_SENTENCE, self.budget // 4) and len(text) >= self.minimum
+        free = (
+            getattr(self.settings, "_no_length_named", False)
+            and layout.end_token_id is not None
+            and not layout.answer_tokens
+        )
+        return near and free and self.codec is not None and ends_sentence(self.codec.decode(text[-2 * LAST_SENTENCE :]))

@@ -74,6 +74,7 @@ def resolve_settings(
             if getattr(settings, name) is None:
                 setattr(settings, name, getattr(source, name))
     settings = _override(settings, overrides, Layout.of(model.config).lane_tokens is not None)
+    settings._no_length_named = given is None and not overrides.keys() & {"max_new_tokens", "max_length"}
     if not settings.do_sample:
         settings.update(top_k=1, temperature=1.0)
     for token in stop_tokens(settings):

@@ -16,7 +16,13 @@ _SENTENCE = re.compile(
     rf"|[。！？।॥؟۔።။]+{_CLOSERS}"
     r"|\S(?=[ \t]*\r?\n)"
 )
+_LAST_SENTENCE = re.compile(rf"[.!?…。！？।॥؟۔።။]{_CLOSERS}\Z")
 _WORD = re.compile(r"\S(?=\s)|[，、；：]")
+
+
+def ends_sentence(text: str) -> bool:
+    """Whether a text can stop here: after a sentence, and outside a quotation."""
+    return bool(_LAST_SENTENCE.search(text)) and not text.rpartition("\n")[2].count('"') % 2
 
 
 def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:

@@ -1,10 +1,14 @@
 import math
 
 import pytest
+import torch
 from kit import busy_model, oracle_model
+from parents import converted, lay_out
 
 from hf_klflow import KLFlowPipeline
+from hf_klflow.cli.terminal import frame_lines
 from hf_klflow.demo.frames import frames, to_spans
+from hf_klflow.generation.streaming import DraftStreamer
 from hf_klflow.text.codec import TextCodec
 
 
@@ -18,12 +22,11 @@ def given(frame):
 
 
 def test_confidence_is_the_probability_of_the_drafted_token():
-    class Recorder(list):
-        _takes_confidence = True
+    class Recorder(list, DraftStreamer):
         put = end = lambda *args: None
 
-        def put_draft(self, tokens, confidence):
-            self.append((tokens.tolist(), confidence))
+        def show(self, draft):
+            self.append(([draft.tokens], draft.confidence))
 
     oracle_model().generate(max_new_tokens=2, num_inference_steps=3, seed=0, streamer=(drafts := Recorder()))
     assert len(drafts) == 3
@@ -63,3 +66,23 @@ def test_closing_the_frames_stops_the_model(pipe):
     next(forming)
     forming.close()
     assert len(calls) < 60_000
+
+
+def test_lanes_grow_side_by_side_and_then_join(tokenizer):
+    pipe = KLFlowPipeline(lay_out(converted(vocab_size=len(tokenizer)), lane_tokens=4), tokenizer)
+    settings = {
+        "tokens_per_step": 3,
+        "min_new_tokens": 24,
+        "max_new_tokens": 24,
+        "seed": 0,
+        "logits_processor": [letters(tokenizer)],
+    }
+    *drafts, last = frames(pipe, "Tom", **settings)
+    assert [[len(lane) for lane in frame.lanes] for frame in drafts] == 2 * [[size] * 3 for size in (1, 2, 3, 4)]
+    assert (last.blocks, last.step, "".join(span.text for span in last.spans)) == (2, 8, last.result)
+    assert [line[:4] for line in frame_lines(drafts[0], 80)] == ["Tom", " 1 │", " 2 │", " 3 │"]
+
+
+def letters(tokenizer):
+    allowed = torch.tensor([tokenizer.decode([token]).isalpha() for token in range(len(tokenizer))])
+    return lambda ids, scores: scores.masked_fill(~allowed, -torch.inf)

@@ -1,11 +1,14 @@
+import json
 import math
 
 import pytest
 import torch
+from parents import tiny_parent
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
 from hf_klflow import KLFlowConfig, KLFlowModel, KLFlowPipeline
+from hf_klflow.cli import main
 
 COUNTS = torch.diag(torch.tensor([24, 15, 6, 3])) + 1 - torch.eye(4)  # of 60: 0.2 is spread off the diagonal
 JOINT = COUNTS / 60
@@ -102,3 +105,24 @@ def test_each_assistant_turn_is_scored_and_cut_prompts_are_counted(klflow_eval, 
 def test_a_model_that_answers_refuses_plain_text(metric, make_flow):
     with pytest.raises(ValueError, match="answers prompts"):
         metric("likelihood").compute(predictions=["Hi."], model=make_flow(answer_tokens=4))
+
+
+def test_lanes_are_scored_in_one_pass_and_one_lane_is_the_parents_likelihood(tokenizer, tmp_path, capsys):
+    parent, texts = (
+        tiny_parent(vocab_size=len(tokenizer), bos_token_id=0, eos_token_id=0),
+        ["Tom found a cat.", "Sue was glad."],
+    )
+    for part in (parent, tokenizer):
+        part.save_pretrained(tmp_path / "parent")
+    (tmp_path / "test.txt").write_text("\n".join(texts))
+    rows = [torch.tensor([[0, *tokenizer.encode(text), 0]]) for text in texts]
+    expected = sum(parent(ids, labels=ids).loss.item() * (ids.shape[1] - 1) for ids in rows) / sum(
+        ids.shape[1] - 1 for ids in rows
+    )
+    results = []
+    for lanes in (1, 2):
+        command = ["eval", "likelihood", f"--model={tmp_path / 'parent'}", f"--data={tmp_path / 'test.txt'}", "--json"]
+        assert main([*command, f"--tokens-per-step={lanes}"]) == 0
+        results += json.loads(capsys.readouterr().out)["results"]
+    assert [(row["lanes"], row["exact"]) for row in results] == [(1, True), (2, False)]
+    assert results[0]["nats_per_token"] == pytest.approx(expected, abs=1e-4) != results[1]["nats_per_token"]

@@ -130,8 +130,8 @@ def test_habits_that_change_nothing_are_accepted_and_an_unknown_setting_is_never
     model = model_with()
     habits = {"do_sample": True, "num_beams": 1, "use_cache": True, "temperature": None}
     assert model.generate(inputs=PROMPTS, seed=0, **habits).equal(model.generate(PROMPTS, seed=0))
-    model.generation_config.repetition_penalty = 1.2
-    with pytest.raises(ValueError, match="repetition_penalty"):
+    model.generation_config.num_beams = 2
+    with pytest.raises(ValueError, match="num_beams"):
         model.save_pretrained(tmp_path)
 
 
@@ -173,14 +173,17 @@ def test_progress_bar_counts_steps_on_standard_error(capsys):
     [
         ({"sampler": "euler"}, "Unknown sampler 'euler'"),
         ({"num_inference_step": 3}, "Did you mean num_inference_steps"),
-        ({"do_sample": False}, "always starts from noise"),
+        ({"no_repeat_ngram_size": 2}, "logits_processor"),
+        ({"output_scores": True}, "out of order"),
+        ({"stop_strings": "a"}, "needs the tokenizer"),
+        ({"num_inference_steps": 2, "tokens_per_step": 2}, "Pass one of them"),
         ({"num_inference_steps": 0}, "num_inference_steps must be"),
         ({"num_inference_steps": 10**9}, "65,536"),
         ({"num_return_sequences": 10**9}, "65,536"),
         ({"num_return_sequences": 60_000, "input_ids": PROMPTS}, "65,536 sequences"),
         ({"max_new_tokens": 0}, "max_new_tokens must be"),
         ({"max_new_tokens": 3, "min_new_tokens": 4}, "more than max_new_tokens"),
-        ({"temperature": 0}, "temperature"),
+        ({"temperature": -1}, "temperature"),
         ({"temperature": float("nan")}, "temperature"),
         ({"top_p": 1.5}, "top_p"),
         ({"eos_token_id": 999}, "eos_token_id"),
@@ -190,7 +193,8 @@ def test_progress_bar_counts_steps_on_standard_error(capsys):
         ({"input_ids": PROMPTS + 299}, "tokenizer"),
         ({"input_ids": PROMPTS, "gap_mask": PROMPTS == 5}, "every row"),
         ({"input_ids": PROMPTS, "streamer": object()}, "one sequence"),
-        ({"generation_config": GenerationConfig()}, "KLFlowGenerationConfig"),
+        ({"generation_config": GenerationConfig(num_beams=2)}, "no beam search"),
+        ({"generation_config": {"top_k": 2}}, "KLFlowGenerationConfig"),
     ],
 )
 def test_bad_call_names_the_cause(options, message):

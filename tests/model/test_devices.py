@@ -4,10 +4,12 @@ import pytest
 import torch
 from datasets import Dataset
 from kit import STORIES, busy_model, make_trainer
+from parents import converted
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers import AutoModel
 
+pytestmark = pytest.mark.filterwarnings("ignore:This model was not trained")
 IDS = torch.arange(5, 19).view(2, 7)
 LABELS = IDS.masked_fill(torch.arange(7) < 2, -100)
 
@@ -17,12 +19,16 @@ def work(model, device):
     loss = model(ids, labels=labels, noise_seed=torch.arange(2, device=device)).loss
     options = {"max_new_tokens": 5, "min_new_tokens": 2, "num_inference_steps": 4, "seed": 0, "eos_token_id": 0}
     texts = [model.generate(ids, sampler=sampler, **options) for sampler in ("hybrid", "ancestral")]
+    if model.config.denoiser == "posterior":
+        texts += [model.generate(ids, sampler="lanes", tokens_per_step=2, **options), model.nll(ids, tokens_per_step=2)]
     x_t = torch.arange(600.0, device=device).view(1, 2, 300).sin().softmax(-1)
     return loss, model(ids).logits, model.denoise(x_t, 0.1), model.nll_bound(ids, num_draws=2, seed=0), *texts
 
 
-@pytest.mark.parametrize("changes", [{"self_conditioning": True, "input_top_k": 8}, {"denoiser": "direct"}], ids=str)
-def test_no_tensor_is_made_on_the_default_device(changes):
+@pytest.mark.parametrize(
+    "kind", [{"self_conditioning": True, "input_top_k": 8}, {"denoiser": "direct"}, "llama", "bert"], ids=str
+)
+def test_no_tensor_is_made_on_the_default_device(kind):
     """With meta as the default, a tensor that is made without naming the model's device has no values to give."""
 
     class NoMeta(TorchDispatchMode):
@@ -31,7 +37,7 @@ def test_no_tensor_is_made_on_the_default_device(changes):
             assert not any(leaf.is_meta for leaf in tree_leaves(result) if torch.is_tensor(leaf)), func
             return result
 
-    model = busy_model(**changes)
+    model = converted(kind) if isinstance(kind, str) else busy_model(**kind)
     expected = work(model, "cpu")
     with torch.device("meta"), NoMeta():
         results = work(model, "cpu")
@@ -66,6 +72,15 @@ needs_gpu = pytest.mark.skipif(not torch.accelerator.is_available(), reason="nee
 def test_gpu_gives_the_results_of_the_cpu(top_k):
     model, device = busy_model(self_conditioning=True, input_top_k=top_k), torch.accelerator.current_accelerator()
     expected = work(model, "cpu")
+    torch.testing.assert_close(work(model.to(device), device), expected, check_device=False, atol=1e-3, rtol=1e-3)
+
+
+@needs_gpu
+@pytest.mark.parametrize(("family", "attention"), [("llama", "sdpa"), ("llama", "flex_attention"), ("bert", "sdpa")])
+def test_gpu_gives_a_converted_model_the_results_of_the_cpu(family, attention):
+    model, device = converted(family, hidden_size=32, head_dim=16), torch.accelerator.current_accelerator()
+    expected = work(model, "cpu")
+    model.backbone.parent.set_attn_implementation(attention)
     torch.testing.assert_close(work(model.to(device), device), expected, check_device=False, atol=1e-3, rtol=1e-3)
 
 

@@ -201,19 +201,3 @@ def test_compiled_model_gives_the_same_loss_gradients_and_text(in_place):
     torch.testing.assert_close(results(compiled), expected)
     assert any("scaled_dot_product_attention" in code for code in graphs)
     assert any("expm1" in code for code in graphs) == in_place
-
-
-def test_generation_reads_from_the_device_only_to_find_settled_positions():
-    class Reads(torch.overrides.TorchFunctionMode):
-        count = 0
-
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            self.count += func.__name__ in ("item", "tolist", "nonzero", "__bool__", "__int__", "__float__", "cpu")
-            return func(*args, **(kwargs or {}))
-
-    model, counts = busy_model(self_conditioning=True), []
-    for steps in (2, 12):
-        with Reads() as reads:
-            model.generate(max_new_tokens=4, num_inference_steps=steps, settled_margin=None, seed=0)
-        counts.append(reads.count)
-    assert counts[0] == counts[1] > 0

@@ -15,13 +15,15 @@ from hf_klflow.evaluation.common import Figures, causal_lm, progress, require
 from hf_klflow.evaluation.frontier import draw_frontiers
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.generation.outputs import lane_count
 from hf_klflow.model.files import save_adapter_settings
 from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.text.layout import Layout
 
 logger = logging.getLogger(__name__)
 
-SWEPT = ("sampler", "num_inference_steps", "switch_time", "top_k", "temperature")
+SWEPT = ("sampler", "num_inference_steps", "tokens_per_step", "switch_time", "top_k", "temperature")
 COLUMNS = {
     "text": "",
     **dict.fromkeys(SWEPT, ""),
@@ -100,6 +102,12 @@ def measure(args: argparse.Namespace) -> Measured:
         settings = {**point, "max_new_tokens": length}
         in_force = inputs.settings_in_force(pipe, settings)
         swept = {name: in_force.pop(name) for name in SWEPT}
+        if swept["sampler"] == "lanes":
+            swept["tokens_per_step"] = lane_count(
+                Layout.of(pipe.model.config), resolve_settings(pipe.model, None, settings)
+            )
+        if swept["tokens_per_step"]:  # which then decides the steps
+            swept["num_inference_steps"] = None
         samples = generate(pipe, [Input("")] * args.samples, args.seed, batch_size=args.batch_size, **settings)
         rows.append({"text": "model", **swept, **score_generation([text for [text] in samples], **scoring)})
 
@@ -108,7 +116,12 @@ def measure(args: argparse.Namespace) -> Measured:
     if args.plot and is_first_process():
         frontiers: dict[str, list[Row]] = {}
         for row in rows:
-            frontiers.setdefault(f"{row['num_inference_steps']} steps", []).append(row)
+            pace = (
+                f"{row['tokens_per_step']} tokens a step"
+                if row["tokens_per_step"]
+                else f"{row['num_inference_steps']} steps"
+            )
+            frontiers.setdefault(pace, []).append(row)
         draw_frontiers(frontiers, args.plot, real_text=real, title=f"Scored by {os.path.basename(args.scorer)}")
     own = {
         "scorer": args.scorer,

@@ -72,7 +72,12 @@ def prompts_and_answers(rows: list[Row]) -> tuple[list[Prompt], list[str]]:
     if "messages" not in rows[0]:
         return [row["prompt"] for row in rows], [row["completion"] for row in rows]
     chats = [row["messages"] for row in rows]
-    turns = [(chat, index) for chat in chats for index in range(1, len(chat)) if chat[index]["role"] == "assistant"]
+    turns = [
+        (chat, index)
+        for chat in chats
+        for index in range(1, len(chat))
+        if chat[index]["role"] == "assistant" and chat[index].get("weight") != 0
+    ]
     return [chat[:index] for chat, index in turns], [chat[index]["content"] for chat, index in turns]
 
 

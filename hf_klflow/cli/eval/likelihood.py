@@ -19,17 +19,21 @@ COLUMNS = {
     "nats_per_token": ".3f",
     "perplexity": ".1f",
     "bits_per_byte": ".3f",
+    "lanes": "",
+    "exact": "",
     "documents": ",",
     "tokens": ",",
     "prompts_cut": ",",
 }
-NOTE = "Upper bounds, ± one standard error. Only bits_per_byte compares across tokenizers."
+NOTE = "Upper bounds unless exact, ± one standard error. Only bits_per_byte compares across tokenizers."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_data_arguments(parser, "held-out texts, pairs or chats")
     parser.add_argument("--limit", type=count, metavar="N", help="score only the first N rows")
     parser.add_argument("--num-draws", type=count, default=16, metavar="N", help="draws of noise (default: 16)")
+    parser.add_argument("--sampler", help="lanes, or one of the paper's for the flow's bound (default: the model's)")
+    parser.add_argument("--tokens-per-step", type=count, metavar="N", help="score this many lanes, in one pass")
 
 
 def measure(args: argparse.Namespace) -> Measured:
@@ -41,6 +45,8 @@ def measure(args: argparse.Namespace) -> Measured:
         pipe,
         prompts=prompts,
         num_draws=args.num_draws,
+        sampler=args.sampler,
+        tokens_per_step=args.tokens_per_step,
         seed=args.seed,
         batch_size=args.batch_size,
         share=map_across_processes,

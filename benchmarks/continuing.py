@@ -1,0 +1,126 @@
+"""Continues real stories from their middle, since stock openings flatter every model, and scores the text by GPT-2.
+
+    python benchmarks/continuing.py --data STORIES --model bundled-lanes --output out.json sampler=lanes sampler=hybrid
+    python benchmarks/continuing.py --data STORIES --model FOLDER --tokens 48 --force sampler=hybrid,tokens_per_step=2
+
+Each argument is one row of settings, and "saved" is the model's own. An opening is the 16 tokens that follow the
+sentence end nearest to a third of a story. The first --tokens of each continuation are scored, given the opening.
+Entropy and repeated trigrams are counted in the scorer's tokens, so that rows of different models compare.
+"""
+
+import argparse
+import json
+import re
+import sys
+import time
+from pathlib import Path
+
+import torch
+import yaml
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from hf_klflow import KLFlowModel, KLFlowPipeline
+from hf_klflow.cli.models import load_tokenizer, locate
+from hf_klflow.data import load_data
+from hf_klflow.evaluation.common import mean, perplexity
+from hf_klflow.evaluation.generation import repeated_trigrams, unigram_entropy
+
+sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))
+from dfm import DFM
+
+OPENING = 16
+
+
+class Scorer:
+    def __init__(self, name: str, tokens: int) -> None:
+        self.model, self.tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+        self.tokens = tokens
+
+    def split(self, story: str) -> tuple[str, str]:
+        ends = [match.end() for match in re.finditer(r"[.!?] (?=[A-Z])", story)] or [0]
+        ids = self.tokenizer.encode(story[min(ends, key=lambda end: abs(end - len(story) / 3)) :])
+        return self.tokenizer.decode(ids[:OPENING]), self.tokenizer.decode(ids[OPENING:])
+
+    @torch.no_grad()
+    def __call__(self, openings: list[str], texts: list[str]) -> dict[str, object]:
+        rests, nats = [self.tokenizer.encode(text)[: self.tokens] for text in texts], []
+        for opening, rest in zip(openings, rests, strict=True):
+            ids = torch.tensor([[self.tokenizer.eos_token_id, *self.tokenizer.encode(opening), *rest]])
+            logits = self.model(ids, logits_to_keep=len(rest) + 1).logits[0, :-1]
+            nats.append(
+                torch.nn.functional.cross_entropy(logits, ids[0, ids.shape[1] - len(rest) :], reduction="sum").item()
+            )
+        return {
+            **perplexity(nats, [len(rest) for rest in rests]),
+            **mean("entropy", [unigram_entropy(rest) for rest in rests]),
+            **mean("repetition", [repeated_trigrams(rest) for rest in rests if len(rest) > 2]),
+            "scored_tokens": sum(map(len, rests)) / len(rests),
+        }
+
+
+def write(pipe: KLFlowPipeline, openings: list[str], settings: dict[str, object]) -> dict[str, object]:
+    """A row's calls are those of the steps in which its text is still open, so each is written by itself."""
+    settings, calls = dict(settings), []
+    if "corrector" in settings:
+        pipe.model.method.corrector = settings.pop("corrector")
+    hook, start = pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)), time.process_time()
+    size = 16 if settings.get("min_new_tokens") and settings.get("sampler") != "lanes" else 1  # then all take as many
+    records = pipe(openings, seed=0, return_full_text=False, batch_size=size, **settings)
+    hook.remove()
+    texts = [record["generated_text"] for [record] in records]
+    tokens = sum(len(pipe.tokenizer.encode(text, add_special_tokens=False)) for text in texts) / len(texts)
+    return {
+        "tokens_a_call": tokens / (len(calls) / -(-len(texts) // size)),
+        "tokens": tokens,
+        "processor_seconds": time.process_time() - start,
+        "texts": texts,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("rows", nargs="+", metavar="SETTINGS")
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--model", required=True)
+    parser.add_argument("--output", type=Path, help="JSON, to which rows are added")
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--scorer", default="openai-community/gpt2")
+    parser.add_argument("--samples", type=int, default=64)
+    parser.add_argument("--tokens", type=int, default=96)
+    parser.add_argument("--force", action="store_true", help="write exactly --tokens")
+    parser.add_argument("--masked-diffusion", action="store_true", help="the model is that baseline")
+    parser.add_argument("--bf16", action="store_true", help="for the model's products; the scorer stays float32")
+    args = parser.parse_args()
+
+    scorer = Scorer(args.scorer, args.tokens)
+    stories = load_data(args.data, split=args.split, validation_size=0)["train"]["text"][: args.samples]
+    openings, real = map(list, zip(*map(scorer.split, stories), strict=True))
+    model = (DFM if args.masked_diffusion else KLFlowModel).from_pretrained(locate(args.model))
+    for module in model.modules():
+        if hasattr(module, "merge"):  # an adapter would only cost time
+            module.merge()
+    pipe = KLFlowPipeline(model.bfloat16() if args.bf16 else model, load_tokenizer(args.model))
+    terms = {name: getattr(args, name) for name in ("split", "scorer", "samples", "tokens", "force")}
+    results = (
+        json.loads(args.output.read_text()) if args.output and args.output.exists() else {"terms": terms, "rows": {}}
+    )
+    if results["terms"] != terms:
+        parser.error(f"{args.output} was made with {results['terms']}")
+
+    for row in ["real", *args.rows]:
+        name = row if row == "real" else f"{Path(args.model).name}: {row}"
+        if name not in results["rows"]:
+            settings = {key: yaml.safe_load(value) for key, value in re.findall(r"(\w+)=([^,]+)", row)}
+            settings |= dict.fromkeys(("min_new_tokens", "max_new_tokens") if args.force else (), args.tokens)
+            written = {} if row == "real" else write(pipe, openings, settings)
+            results["rows"][name] = scorer(openings, written.get("texts", real)) | written
+            if args.output:
+                args.output.write_text(json.dumps(results, indent=0, ensure_ascii=False))
+        figures = results["rows"][name].items()
+        print(
+            name, *(f"{key} {value:.3f}" for key, value in figures if isinstance(value, float)), sep=" | ", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""DistilGPT2 and DistilBERT from the Hub."""
+
+import json
+import os
+
+import pytest
+import torch
+from huggingface_hub import constants, snapshot_download
+from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, pipeline
+
+from hf_klflow import KLFlowModel
+from hf_klflow.cli import main
+from hf_klflow.demo.frames import frames
+
+pytestmark = pytest.mark.xdist_group("real")
+TEXT = "The cat sat on the mat, and the dog"
+
+
+@pytest.fixture
+def download(monkeypatch):
+    """The suite is offline, with an empty cache. These two go through the user's own."""
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+
+    def download(name):
+        files = ["config.json", "tokenizer*.json", "vocab.*", "merges.txt", "model.safetensors", "README.md"]
+        try:
+            return snapshot_download(name, allow_patterns=files, cache_dir=os.environ["KLFLOW_TEST_MODELS"])
+        except Exception as error:
+            if os.environ.get("CI"):
+                raise
+            pytest.skip(f"{name} cannot be downloaded: {error}")
+
+    return download
+
+
+@pytest.mark.filterwarnings("ignore:This converted model")
+def test_distilgpt2_keeps_its_logits_its_likelihood_and_its_greedy_text(download):
+    folder = download("distilbert/distilgpt2")
+    parent, model = AutoModelForCausalLM.from_pretrained(folder), KLFlowModel.from_language_model(folder)
+    inputs = AutoTokenizer.from_pretrained(folder)(TEXT, return_tensors="pt")
+    ids, options = inputs["input_ids"], {"max_new_tokens": 12, "do_sample": False}
+    expected = parent(ids, labels=ids)
+    torch.testing.assert_close(model(ids).logits, expected.logits, atol=1e-4, rtol=0)
+    labels = ids.masked_fill(torch.arange(ids.shape[1]) < 1, -100)
+    assert model.nll(ids, labels=labels).item() == pytest.approx(expected.loss.item() * (ids.shape[1] - 1), abs=1e-3)
+    assert model.generate(**inputs, **options).equal(parent.generate(**inputs, **options))
+    assert model.config.parent["license"] == "apache-2.0"
+
+
+def test_distilbert_keeps_its_logits_and_chooses_the_length_of_a_fill(download, capsys):
+    folder = download("distilbert/distilbert-base-uncased")
+    pipe = pipeline("kl-flow-generation", model=folder)
+    ids = pipe.tokenizer(TEXT, return_tensors="pt")["input_ids"]
+    expected = AutoModelForMaskedLM.from_pretrained(folder)(ids).logits
+    for roles in (None, torch.zeros_like(ids)):
+        torch.testing.assert_close(pipe.model(ids, role_ids=roles).logits, expected, atol=1e-4, rtol=0)
+    text, options = "She was born in New <mask> City, and is President of <mask> of America.", {"max_gap_tokens": 4}
+    [record] = pipe(text, **options)
+    assert record["fills"] == ["york", "the united states"]
+    assert list(frames(pipe, text, **options))[-1].result == record["generated_text"]
+    assert main(["generate", text, f"--model={folder}", "--max-gap-tokens=4", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["fills"] == record["fills"]
