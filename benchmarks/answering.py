@@ -140,9 +140,8 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     torch.manual_seed(0)
     bench = Bench(args)
-    print(
-        f"torch {torch.__version__} on {bench.device}, {torch.get_num_threads()} threads, {args.dtype}, batch {args.batch}"
-    )
+    print(f"torch {torch.__version__} on {bench.device}, {torch.get_num_threads()} threads")
+    print(f"{args.dtype}, batch {args.batch}")
     for name in sorted(args.parts, key=parts.index):
         getattr(bench, name)()
 

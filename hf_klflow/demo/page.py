@@ -33,8 +33,8 @@ CSS = """
 #canvas .text { white-space: pre-wrap; overflow-wrap: anywhere; min-height: 14em; font-size: 1.15em; line-height: 1.7; }
 #canvas .new, #canvas .scale { color: #1a1a1a; }
 #canvas .scale { padding: 0.1em 0.6em; border-radius: 4px; }
-#canvas .status { display: flex; flex-wrap: wrap; gap: 0.3em; justify-content: space-between; font-size: 0.9em; margin-bottom: 0.5em; }
-#canvas .lane { display: block; border-left: 4px solid #8886; padding-left: 0.6em; margin-top: 0.5em; white-space: normal; }
+#canvas .status { display: flex; flex-wrap: wrap; justify-content: space-between; margin-bottom: 0.5em; }
+#canvas .lane { display: block; white-space: normal; margin-top: 0.5em; padding-left: 0.6em; border-left: 4px solid; }
 @media (max-width: 640px) {
   .gradio-container .app, .gradio-container .main { padding: 4px !important; }
   #canvas .text { min-height: 6em; font-size: 1em; }

@@ -104,7 +104,7 @@ def describe(
         parent.set_attn_implementation("sdpa")  # it takes no mask but the causal one, for which SDPA calls it anyway
     quantization = getattr(parent.config, "quantization_config", None)
     about = Parent(kind, portable_config(parent.config), name, _license(name, options))
-    about.name = "" if os.path.isabs(name) else name  # a path of this machine says nothing to others
+    about.name = Path(name).name if os.path.isabs(name) else name  # a path of this machine says nothing to others
     size = probe(PretrainedBackbone(about, parent.eval()), label)
 
     sources = (getattr(parent, "generation_config", None), text)

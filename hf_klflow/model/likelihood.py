@@ -22,6 +22,8 @@ def lane_canvases(
 ) -> Iterator[Canvas]:
     """The canvases whose scored positions make up -log p(target | prompt)."""
     layout, end, breaks = parts.layout, parts.layout.end_token_id, None
+    if layout.answer_tokens and len(layout.started(prompt)) > layout.longest_prompt:
+        raise ValueError(f"The prompt has {len(prompt)} tokens and this model holds {layout.prompt_room}. Shorten it.")
     if target and end is not None and has_filler(layout, lanes):
         text = until_end(target, [end])
         if any(token != end for token in target[len(text) :]):

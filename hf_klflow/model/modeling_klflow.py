@@ -39,6 +39,7 @@ from hf_klflow.text.layout import Layout
 
 _IGNORED = ("return_dict", "token_type_ids", "use_cache")  # what wrappers and tokenizers pass to every model
 
+GRAPHS = 32
 # What peft and `Trainer` look for on a model that was loaded quantised.
 _HOW_LOADED = ("hf_quantizer", "is_quantized", "quantization_method", "is_loaded_in_4bit", "is_loaded_in_8bit")
 
@@ -75,6 +76,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         attention = attention_of(config)  # what the user asked for, before transformers fills in a default
         super().__init__(config)
         width = config.hidden_size
+        if config.parent is None and attention == "flex_attention":
+            raise ValueError("flex_attention is for a converted model's masks. The paper's backbone uses SDPA.")
         if config.parent is None:
             self.embed_tokens = nn.Embedding(config.vocab_size, width)
         # Plain text's role stays zero, so a role that training never used reads as plain text.
@@ -150,6 +153,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
 
         `torch.compile(model)` works too, but reaches only the backbone, and only in `forward`.
         """
+        # Training and generation, masked or not, with one row or many, each need a graph, and the default limit is 8.
+        torch.compiler.config.recompile_limit = max(torch.compiler.config.recompile_limit, GRAPHS)
         for block in self._blocks():  # they share one graph, so a deep model compiles as fast as a shallow one
             block.compile(**options)
         self._compile_options = tuple(

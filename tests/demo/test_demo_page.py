@@ -15,6 +15,7 @@ from playwright.sync_api import expect, sync_playwright
 from transformers import pipeline
 
 from hf_klflow.cli import main
+from hf_klflow.cli.models import locate
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 APP = Path(__file__).parents[2] / "examples" / "space" / "app.py"
@@ -63,9 +64,15 @@ def page(server):
         browser.close()
 
 
+def choose(page, sampler):
+    page.get_by_label("Sampler").click()
+    page.get_by_role("option", name=sampler).click()
+
+
 def write(page, text, steps, until):
     page.get_by_label("Your text").fill(text)
-    page.get_by_label("number input for Steps").fill(str(steps))
+    if steps:
+        page.get_by_label("number input for Steps").fill(str(steps))
     page.get_by_role("button", name="Write").click()
     expect(page.locator("#status")).to_contain_text(until)
 
@@ -81,18 +88,30 @@ def test_server_listens_on_loopback_alone_with_analytics_off(server, page):
     assert page.evaluate("window.gradio_config.analytics_enabled") is False
 
 
+@pytest.mark.parametrize("width", [375, 1200])
+def test_lanes_grow_side_by_side_on_a_phone_and_on_a_desk(page, width):
+    page.set_viewport_size({"width": width, "height": 860})
+    expect(page.get_by_text("It is tiny")).to_be_visible()
+    write(page, "One day, a little fox found a shiny key.", None, re.compile(r"Step [12]\d"))
+    assert page.locator("#canvas .lane").count() > 1
+    photograph(page, f"lanes-{width}")
+    expect(page.locator("#status")).to_contain_text("Done in")
+    assert page.locator("#result textarea").input_value().rstrip('"')[-1] in ".!?"
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("#status").bounding_box()["y"] < 500
+
+
 def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     page.get_by_label("Seed").fill("5")
-    page.get_by_label("number input for Most new tokens").fill("80")
-    page.get_by_label("Sampler").click()
-    page.get_by_role("option", name="basic").click()
-    write(page, "One day, Sue", 40, re.compile(r"Step \d\d"))
+    page.get_by_label("number input for Most new tokens").fill("64")
+    choose(page, "basic")
+    write(page, "One day, Sue", 20, re.compile(r"Step \d\d"))
     shades = page.locator("#canvas .new").evaluate_all("spans => spans.map(span => span.style.background)")
     photograph(page, "forming")
     assert len(set(shades)) > 5
-    expect(page.locator("#status")).to_have_text("Done in 40 steps")
-    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 40, "max_new_tokens": 80}
-    [expected] = pipeline("kl-flow-generation")("One day, Sue", **settings)
+    expect(page.locator("#status")).to_have_text("Done in 2 blocks, 40 steps in all")
+    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 20, "max_new_tokens": 64}
+    [expected] = pipeline("kl-flow-generation", model=locate("bundled-lanes"))("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
     assert page.locator("#canvas .text").text_content() == expected["generated_text"]
     photograph(page, "continued")
@@ -117,7 +136,7 @@ def test_stop_frees_the_page_for_the_next_text(page):
     write(page, "Tom", 128, "Step ")
     page.get_by_role("button", name="Stop").click()
     expect(page.locator("#status")).to_contain_text("Stopped at step")
-    write(page, "Sue", 3, "Done in 3 steps")
+    write(page, "Sue <mask>.", 3, "Done in 3 steps")
 
 
 def test_port_in_use_is_explained(server, capsys):

@@ -6,10 +6,12 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import busy_model, tiny_model
+from torch.nn.attention.flex_attention import create_mask
+from transformers import LlamaConfig
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
 from hf_klflow.model.configuration_klflow import recipe_of
-from hf_klflow.network import head, linear, tiles
+from hf_klflow.network import attention, head, linear, tiles
 from hf_klflow.network.kernels import bucket_winners
 from hf_klflow.network.tiles import Mixer
 from hf_klflow.network.transformer import attend, rms_norm
@@ -201,3 +203,12 @@ def test_compiled_model_gives_the_same_loss_gradients_and_text(in_place):
     torch.testing.assert_close(results(compiled), expected)
     assert any("scaled_dot_product_attention" in code for code in graphs)
     assert any("expm1" in code for code in graphs) == in_place
+
+
+def test_flex_attention_gets_the_same_mask_in_blocks():
+    places, times = torch.tensor([[0, 1, 2, 5, 3, 6, 0]]), torch.tensor([[0, 0, 1, 1, 2, 2, attention.HIDDEN]])
+    inputs, config = attention.Inputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
+    dense = attention._masks(config, inputs, 7, torch.float32) == 0
+    assert dense[0, 0].sum(-1).tolist() == [1, 2, 4, 4, 6, 6, 7]
+    blocks = attention._masks(LlamaConfig(attn_implementation="flex_attention"), inputs, 7, torch.float32)
+    assert create_mask(blocks.mask_mod, 1, 1, 7, 7, device="cpu").equal(dense)
