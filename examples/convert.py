@@ -8,9 +8,10 @@ It is `klflow train --model` with a count of the tokens, and the baseline as an 
 """
 
 import argparse
+import itertools
 import json
+import statistics
 import sys
-import time
 from pathlib import Path
 
 from peft import LoraConfig
@@ -22,18 +23,15 @@ from hf_klflow.data import load_data
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 
 sys.path.append(str(Path(__file__).parent / "baselines"))
+from clock import StepClock
 from dfm import DFM
 
 
-class CountingTrainer(KLFlowTrainer):
-    """Counts the tokens of text that the network reads."""
-
-    tokens = 0
-
-    def training_step(self, model, inputs, *args, **kwargs):
-        text = inputs["attention_mask"].bool() & (inputs["input_ids"] != self.model.config.eos_token_id)
-        self.tokens += int(text.sum())
-        return super().training_step(model, inputs, *args, **kwargs)
+def count_tokens(trainer: KLFlowTrainer) -> int:
+    """The tokens of text in a run's batches, without filler and end tokens. Later epochs count as the first does."""
+    batches = itertools.islice(itertools.cycle(trainer.get_train_dataloader()), trainer.state.global_step)
+    end = trainer.model.config.eos_token_id
+    return sum(int((batch["attention_mask"].bool() & (batch["input_ids"] != end)).sum()) for batch in batches)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -68,23 +66,23 @@ def main(argv: list[str] | None = None) -> None:
         save_steps=0.2,
         save_total_limit=1,
     )
-    trainer = CountingTrainer(
+    trainer = KLFlowTrainer(
         model,
         training,
         train_dataset=rows.select(range(args.rows or len(rows))),
         processing_class=AutoTokenizer.from_pretrained(args.model),
         peft_config=args.lora_rank and LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank),
     )
-    start, checkpoint = time.process_time(), last_whole_checkpoint(args.output_dir)
-    trainer.train(checkpoint)
-    cost = {
-        "tokens": trainer.tokens,
-        "processor_minutes": (time.process_time() - start) / 60,
-        "resumed": bool(checkpoint),
-    }
+    for module in model.modules():  # peft would cast every input up, for autocast to cast it down again
+        if training.bf16 and hasattr(module, "cast_input_dtype_enabled"):
+            module.cast_input_dtype_enabled = False
+    trainer.add_callback(clock := StepClock())
+    trainer.train(last_whole_checkpoint(args.output_dir))
     trainer.save_model()
     trainer.save_state()
-    Path(args.output_dir, "cost.json").write_text(json.dumps(cost | {"learning_rate": trainer.args.learning_rate}))
+    minutes = statistics.mean(clock.seconds) * trainer.state.global_step / 60
+    cost = {"tokens": count_tokens(trainer), "minutes": minutes, "learning_rate": trainer.args.learning_rate}
+    Path(args.output_dir, "cost.json").write_text(json.dumps(cost))
 
 
 if __name__ == "__main__":

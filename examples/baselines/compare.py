@@ -10,7 +10,6 @@ Run it again to go on: it resumes from checkpoints, and skips each figure that D
 
 import argparse
 import json
-import time
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,8 +18,9 @@ from typing import Any
 import datasets
 import measures
 import report
+from clock import StepClock
 from methods import ABLATIONS, CONDITIONAL, METHODS, Method
-from transformers import AutoTokenizer, TrainerCallback, set_seed
+from transformers import AutoTokenizer, set_seed
 
 from hf_klflow import KLFlowConfig, KLFlowPipeline, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli.data import add_source_arguments, source_options
@@ -48,19 +48,6 @@ SIZES = {
         "code": ("1.5b", 50257, 1024, 256, 15259),
     },
 }
-
-
-class StepClock(TrainerCallback):
-    """Seconds in each step: of processor time on a CPU, so that other work on the machine does not count."""
-
-    def __init__(self) -> None:
-        self.now, self.seconds = time.process_time if default_device().type == "cpu" else time.perf_counter, []
-
-    def on_step_begin(self, *args: Any, **kwargs: Any) -> None:
-        self.start = self.now()
-
-    def on_step_end(self, *args: Any, **kwargs: Any) -> None:
-        self.seconds.append(self.now() - self.start)
 
 
 class Run:
