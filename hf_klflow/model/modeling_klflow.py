@@ -51,6 +51,14 @@ class KLFlowOutput(ModelOutput):
     logits: Tensor | None = None
     token_losses: Tensor | None = None
 
+    @property
+    def last_hidden_state(self) -> Tensor:
+        """What a trainer asks for that computes a next-token loss by itself."""
+        raise AttributeError(
+            "A KL-Flow model returns no last_hidden_state, and a next-token loss such as that of TRL's SFTTrainer "
+            "cannot train it. Use hf_klflow.KLFlowTrainer, which takes the same datasets and peft_config."
+        )
+
 
 @functools.cache
 def _compiled(kernel: Callable[..., Result], options: tuple[tuple[str, object], ...]) -> Callable[..., Result]:
