@@ -15,27 +15,9 @@ import tempfile
 import warnings
 from pathlib import Path
 
+from hf_klflow.evaluation import harness
+
 LARGEST_FILE = 2**24
-
-_CHILD = """
-import json, os, resource, sys, types
-
-def main(job, write=os.write, leave=os._exit):
-    for name, limit in job["limits"].items():
-        try:
-            resource.setrlimit(getattr(resource, name), (limit, limit))
-        except (ValueError, OSError):  # a lower limit is in force, or the system has none of this kind
-            pass
-    proof = os.open(job["proof"], os.O_WRONLY)
-    module = sys.modules["solution"] = types.ModuleType("solution")
-    tests = compile(job["tests"], "tests", "exec")
-    exec(compile(job["program"], "solution", "exec"), vars(module))
-    exec(tests, vars(module))
-    write(proof, job["word"].encode())
-    leave(0)
-
-main(json.load(sys.stdin))
-"""
 
 
 def compiles(program: str) -> bool:
@@ -65,7 +47,7 @@ def run_tests(program: str, tests: str, timeout: float, memory_mb: int) -> str:
         with job.open() as source, proof.open("rb") as written:
             job.unlink()
             child = subprocess.Popen(
-                [sys.executable, "-s", "-B", "-P", "-c", _CHILD],
+                [sys.executable, "-s", "-B", "-P", harness.__file__],
                 stdin=source,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,

@@ -9,6 +9,7 @@ from hf_klflow.common.checks import check_integer, check_number
 from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.common import Figures, as_groups, check_texts, mean, progress
 from hf_klflow.evaluation.execution import compiles, run_tests
+from hf_klflow.evaluation.harness import why_never_run
 
 
 def at_k(samples: int, good: int, k: int) -> float:
@@ -51,6 +52,8 @@ def score_programs(
     for index, test in enumerate(tests):
         if not test.strip() or not compiles(test):
             raise ValueError(f"The tests of problem {index + 1} are empty or not valid Python: {test!r:.80}")
+        if reason := why_never_run(test):
+            raise ValueError(f"The tests of problem {index + 1} would never run: {reason}. Add the call to them.")
 
     problems = [[(program, test) for program in group] for group, test in zip(groups, tests, strict=True)]
     distinct = dict.fromkeys(job for jobs in problems for job in jobs)

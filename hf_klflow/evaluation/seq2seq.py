@@ -4,8 +4,8 @@ The paper scores each of several samples by itself and reports their best and th
 looking at the reference, so ordinary corpus BLEU of the first sample stands beside them.
 """
 
-import re
 import statistics
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -16,13 +16,30 @@ from hf_klflow.common.hardware import default_device
 from hf_klflow.evaluation.common import Device, Figures, as_groups, check_texts, mean, pretrained, require
 
 BLEU_TOKENIZERS = ("13a", "intl", "zh", "char", "none")  # sacrebleu's others download models or need dictionaries
+_UNSPACED = ("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "HALFWIDTH KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR")
+_JOINERS = "\u200c\u200d"
 
 
 class _Words:
-    """rouge-score's own rule on ASCII text. Its tokenizer drops every other letter, so Russian would score 0."""
+    """rouge-score's own rule on ASCII text. Its tokenizer drops every other letter, so Russian would score 0.
+
+    A vowel sign or an accent belongs to its letter. In a script that puts no spaces between words, each letter counts.
+    """
 
     def tokenize(self, text: str) -> list[str]:
-        return re.findall(r"[^\W_]+", text.lower())
+        words: list[str] = []
+        in_word = joins = False
+        for character in unicodedata.normalize("NFC", text.lower()):
+            if character.isalnum():
+                spaced = not unicodedata.name(character, "").startswith(_UNSPACED)
+                if not (in_word and joins and spaced):
+                    words.append("")
+                in_word, joins = True, spaced
+            elif character not in _JOINERS and not unicodedata.category(character).startswith("M"):
+                in_word = False
+            if in_word:
+                words[-1] += character
+        return words
 
 
 def bertscore_layer(name: str, layer: int | None = None) -> int:

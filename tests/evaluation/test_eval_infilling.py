@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from hf_klflow.evaluation.execution import run_tests
 from hf_klflow.evaluation.mbpp import fill_problems, make_problem
 
 GOOD, WRONG, BROKEN, TEST = "def f(): return 1", "def f(): return 2", "def f(:", "assert f() == 1"
@@ -45,6 +46,33 @@ def test_nothing_runs_without_the_flag(score, klflow_eval, jsonl, tmp_path):
 def test_a_program_that_stops_before_its_tests_fails(score, ending):
     result = score([f"{GOOD}\n{ending}"])
     assert (result["pass@1"], result["compiles@1"], result["timeouts"]) == (0, 100, 0)
+
+
+UNITTEST = "import unittest\nclass Mine(unittest.TestCase):\n def test_f(self): self.assertEqual(f(), 1)\n"
+
+
+@pytest.mark.parametrize(
+    "tests",
+    [
+        f"def test_a(): pass\ndef test_b(): {TEST}",
+        f"async def test_f(): {TEST}",
+        f"if __name__ == '__main__': {TEST}",
+        f"class TestF:\n def test_f(self): {TEST}",
+        UNITTEST,
+        f"{UNITTEST}if __name__ == '__main__': unittest.main()",
+        "calls = []\ndef test_f():\n calls.append(1)\n assert f() == len(calls)\ntest_f()",
+    ],
+)
+def test_tests_run_in_whatever_form_they_have(tests):
+    right = f"{GOOD}\nif __name__ == '__main__': input()"
+    assert [run_tests(program, tests, 10, 1024) for program in (right, WRONG)] == ["passed", "failed"]
+
+
+def test_tests_that_never_run_are_no_pass(metric):
+    assert run_tests(GOOD, f"if False: {TEST}", 10, 1024) == "failed"
+    for tests in ("def check(candidate): assert candidate() == 1", f"def test_f(fixture): {TEST}"):
+        with pytest.raises(ValueError, match="would never run"):
+            metric("infilling").compute(predictions=[GOOD], references=[tests], allow_code_execution=True)
 
 
 def test_an_endless_loop_fails_only_its_own_sample(score):
