@@ -4,18 +4,21 @@ import argparse
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import datasets
 import torch
-from transformers import HfArgumentParser, PreTrainedTokenizerBase, set_seed
+from transformers import HfArgumentParser, PreTrainedTokenizerBase, PrinterCallback, ProgressCallback, set_seed
 from transformers.hf_argparser import string_to_bool
 from transformers.utils import logging
 
 from hf_klflow.cli.data import add_source_arguments, source_options
-from hf_klflow.cli.models import load_model, load_tokenizer
+from hf_klflow.cli.models import load_model, load_tokenizer, locate
+from hf_klflow.cli.narration import say, show_example, show_sample
 from hf_klflow.cli.recipes import recipe_values
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
@@ -25,7 +28,10 @@ from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
+from hf_klflow.training.duration import default_steps
 from hf_klflow.training.examples import Data
+from hf_klflow.training.model_card import is_hub_name
+from hf_klflow.training.progress import Progress
 from hf_klflow.training.tokenizer import train_tokenizer
 
 ARCHITECTURE: dict[str, Callable[[str], object]] = {
@@ -49,6 +55,7 @@ DEFAULTS = {
     "per_device_train_batch_size": 32,
     "per_device_eval_batch_size": 32,
     "logging_steps": 50,
+    "logging_first_step": True,
     "save_steps": 500,
     "save_total_limit": 2,
 }
@@ -57,9 +64,12 @@ _IN_HELP = {
     *KLFlowTrainingArguments.__annotations__,
     *DEFAULTS,
     *("output_dir", "max_steps", "num_train_epochs", "gradient_accumulation_steps", "eval_steps", "seed", "bf16"),
-}
+    "gradient_checkpointing",
+} - {"logging_first_step"}
 PARENT_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
+BAR_LOGGING_STEPS = 5
+VOCABULARY_MULTIPLE = 64  # GPUs multiply such matrices faster. The spare ids are never generated.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -109,6 +119,8 @@ def _training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTra
         "bf16": not args.fp16 and bf16_is_faster(device),
         "disable_tqdm": not sys.stderr.isatty(),
     }
+    if sys.stderr.isatty() and not args.disable_tqdm:
+        defaults["logging_steps"] = BAR_LOGGING_STEPS
     if validating:
         defaults.update(eval_strategy="steps", eval_steps=args.save_steps or DEFAULTS["save_steps"])
     return HfArgumentParser(KLFlowTrainingArguments).parse_dict({**defaults, **_given(args, _FIELDS)})[0]
@@ -137,7 +149,8 @@ def _model_and_tokenizer(
     vocab_size = KLFlowConfig.from_preset(preset, **shape, **adjustments).vocab_size
     tokenizer = load_tokenizer(args.tokenizer) if args.tokenizer else train_tokenizer(rows, vocab_size)
     if not (args.tokenizer and args.vocab_size):
-        shape["vocab_size"] = len(tokenizer)
+        multiple = 1 if args.tokenizer or args.vocab_size or preset == "paper" else VOCABULARY_MULTIPLE
+        shape["vocab_size"] = multiple * math.ceil(len(tokenizer) / multiple)
     return KLFlowModel(KLFlowConfig.from_preset(preset, **shape, **adjustments)), tokenizer
 
 
@@ -160,13 +173,51 @@ def _check(args: argparse.Namespace) -> None:
     _training_arguments(args, validating=True)
 
 
-def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None) -> dict[str, object]:
-    folder = trainer.args.output_dir
+def _choose_steps(trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: str | None) -> None:
+    """Unless a flag or a recipe says how long to train. A resumed run keeps the length that it started with."""
+    if args.recipe or args.max_steps is not None or args.num_train_epochs is not None:
+        return
+    examples = len(trainer.train_dataset)
+    epoch = math.ceil(examples / trainer.get_total_train_batch_size(trainer.args))
+    steps = (
+        _state(checkpoint)["max_steps"] if checkpoint else default_steps(epoch, trainer.model.config, not args.model)
+    )
+    trainer.args.max_steps = steps
+    say(
+        f"Training for {steps:,} steps: {steps / epoch:.0f} passes over {examples:,} examples. "
+        "Change that with --max-steps or --num-train-epochs."
+    )
+
+
+def _state(checkpoint: str) -> dict[str, int]:
+    return json.loads(Path(checkpoint, "trainer_state.json").read_text())
+
+
+def _card_names(args: argparse.Namespace) -> dict[str, str | list[str]]:
+    """A resumed model is loaded from its checkpoint, which is not what it started from."""
+    data = args.data.removeprefix("hf://datasets/")
+    names: dict[str, str | list[str]] = {"dataset": data}
+    if not is_hub_name(data):
+        names = {"dataset": Path(data).resolve().name, "dataset_tags": []}
+    return names | {"finetuned_from": locate(args.model) if args.model == "bundled" else args.model or ""}
+
+
+def _train_and_save(
+    trainer: KLFlowTrainer, checkpoint: str | None, names: dict[str, str | list[str]]
+) -> dict[str, object]:
+    folder, progress = trainer.args.output_dir, Progress()
+    for callback in (PrinterCallback, ProgressCallback):
+        trainer.pop_callback(callback)
+    trainer.add_callback(progress)
+    if checkpoint:
+        say(f"Resuming from {checkpoint}, after step {_state(checkpoint)['global_step']:,}.")
     try:
         metrics = trainer.train(checkpoint).metrics
     except KeyboardInterrupt:
         last = last_whole_checkpoint(folder)
         raise KeyboardInterrupt(f"--resume goes on from {last}." if last else "No checkpoint was saved yet.") from None
+    finally:
+        progress.close()
     push, trainer.args.push_to_hub = trainer.args.push_to_hub, False  # the push comes with the card below
     trainer.save_model()  # before anything else can fail
     trainer.args.push_to_hub = push
@@ -175,10 +226,10 @@ def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None) -> dict[str,
             log for log in trainer.state.log_history if "eval_loss" in log and log["step"] == trainer.state.global_step
         ]
         metrics.update(done[-1] if done and not trainer.args.load_best_model_at_end else trainer.evaluate())
-    trainer.create_model_card()
+    trainer.create_model_card(**names)
     if trainer.args.push_to_hub:
         try:
-            trainer.push_to_hub()
+            trainer.push_to_hub(**names)
         except Exception as error:  # the client raises RuntimeError, and httpx's own errors
             raise OSError(f"The model is saved in {folder}, but the push failed: {error}") from error
     return metrics
@@ -203,17 +254,15 @@ def run(args: argparse.Namespace) -> None:
         args.data, validation=args.validation_data, validation_size=args.validation_size, **source_options(args)
     )
     training_args = _training_arguments(args, validating="validation" in splits)
-    rows = (
-        splits["train"].shuffle(seed=training_args.seed, buffer_size=SHUFFLE_BUFFER)
-        if args.streaming
-        else splits["train"]
-    )
+    rows = splits["train"]
+    if args.streaming:  # its files are interleaved already
+        rows = rows.shuffle(seed=training_args.seed, buffer_size=SHUFFLE_BUFFER, max_buffer_input_shards=1)
     set_seed(training_args.seed)
     model, tokenizer = _model_and_tokenizer(args, checkpoint, rows)
     for name in ("per_device_train_batch_size", "per_device_eval_batch_size") if model.config.parent else ():
         setattr(training_args, name, getattr(args, name) or PARENT_BATCH_SIZE)
     lora = args.lora_rank and require("peft", "peft").LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank)
-    with contextlib.redirect_stdout(sys.stderr):  # Trainer prints its logs
+    with contextlib.redirect_stdout(sys.stderr):  # peft and Trainer print
         trainer = KLFlowTrainer(
             model,
             training_args,
@@ -222,7 +271,10 @@ def run(args: argparse.Namespace) -> None:
             processing_class=tokenizer,
             peft_config=lora,
         )
-        metrics = _train_and_save(trainer, checkpoint)
+        show_example(trainer)
+        _choose_steps(trainer, args, checkpoint)
+        metrics = _train_and_save(trainer, checkpoint, _card_names(args))
+        show_sample(trainer, splits.get("validation", rows))
     result = {"output_dir": args.output_dir, "steps": trainer.state.global_step, "parameters": model.num_parameters()}
     result |= {
         name: metrics[name]

@@ -14,7 +14,7 @@ from hf_klflow.data.columns import check_columns
 from hf_klflow.data.common import Options, Part, Report, listed, logger
 from hf_klflow.data.holdout import choose_held_out, route
 from hf_klflow.data.rows import Row, has_weights, read_rows
-from hf_klflow.data.sources import Split, open_source, split_kind
+from hf_klflow.data.sources import OPEN_PARTS, Split, open_source, split_kind
 
 Source = str | os.PathLike[str]
 
@@ -52,10 +52,10 @@ def load_data(
         split: The split to train on, if not "train".
         encoding: The encoding of text files that have no byte-order mark.
         delimiter: What separates the cells of a table, or the rows of a .txt file.
-        streaming: Read rows as they are needed, with no copy on disk.
+        streaming: Read rows as they are needed, with no copy on disk. Training rows come from up to 64 files in turn.
         validation_size: The number of rows to hold out (by default one in 20, up to 1,000), or the most to take from
             an existing validation split. 0 gives no validation split.
-        seed: Chooses the rows that are held out.
+        seed: Chooses the rows that are held out, and the order of a stream's files.
 
     Returns:
         The split "train", and "validation" unless `validation_size` is 0 or there are too few rows to spare one.
@@ -86,6 +86,8 @@ def load_data(
         logger.warning(f"{source}: splits not used: {listed(unused)}. To train on one, pass --split.")
     load = _stream if streaming else _store
     result = load(train, options, layout, size=0 if held_out else validation_size, seed=seed)
+    if streaming and len(train.parts) > 1:  # a file often holds one topic. A buffer of one row shuffles only the files.
+        result["train"] = result["train"].shuffle(seed=seed, buffer_size=1, max_buffer_input_shards=OPEN_PARTS)
     if held_out:
         result["validation"] = load(held_out, options, layout, size=0, seed=0, limit=validation_size)["train"]
         if validation is None:

@@ -18,11 +18,11 @@ from hf_klflow.data.split_names import split_kind
 from hf_klflow.data.splits import READERS, Split, suffix
 from hf_klflow.data.workbooks import read_sheet, sheet_names
 
-__all__ = ["Split", "open_source", "split_kind"]
+__all__ = ["OPEN_PARTS", "Split", "open_source", "split_kind"]
 
 _SAVED_DATASET = ("state.json", "dataset_info.json")
 _HUB_PREFIX = "hf://datasets/"
-_MAX_STREAM_PARTS = 128
+OPEN_PARTS = 64  # of a stream, at one time. A Hub dataset is cut into no more, so that all of it is drawn on at once.
 
 
 def open_source(
@@ -94,7 +94,7 @@ def _open_hub(name: str, config_name: str | None, streaming: bool) -> dict[str, 
     for split, dataset in loaded.items():
         label = f"{name} ({split})"
         if streaming:
-            count = min(dataset.num_shards, _MAX_STREAM_PARTS)
+            count = min(dataset.num_shards, OPEN_PARTS)
             shards = ((dataset.shard(count, index), f"{label}, shard {index}") for index in range(count))
             splits[str(split)] = Split(label, [partial(read_dataset, *shard) for shard in shards])
         else:

@@ -5,6 +5,7 @@ import functools
 from typing import TYPE_CHECKING
 
 from torch import nn
+from transformers import AutoConfig
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
@@ -44,7 +45,26 @@ def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | 
     return peft.get_peft_model(model, peft_config)
 
 
+def _was_resized(model: "PeftModel") -> bool:
+    """Whether a converted model's vocabulary differs from that of its base, which the adapter must then carry."""
+    try:
+        base = AutoConfig.from_pretrained(model.active_peft_config.base_model_name_or_path or "")
+    except (OSError, ValueError):  # it was built in memory
+        return False
+    return base.get_text_config().vocab_size != model.config.vocab_size
+
+
+def _keep_differentiable(model: nn.Module) -> None:
+    """On some CPUs, bitsandbytes repacks 4-bit weights at their first inference, for a kernel with no backward pass."""
+    for module in model.modules():
+        if getattr(module, "support_avx512bf16_for_cpu", False):
+            vars(module)["support_avx512bf16_for_cpu"] = False
+            module.state_dict()  # which undoes the repacking
+
+
 def _save_with_settings(model: "PeftModel", save_directory: str, *args: object, **kwargs: object) -> None:
+    if model.config.parent:  # to find out, peft would read the parent's config as one of ours
+        kwargs.setdefault("save_embedding_layers", _was_resized(model))
     type(model).save_pretrained(model, save_directory, *args, **kwargs)
     if kwargs.get("is_main_process", True):
         save_adapter_settings(model, save_directory)
@@ -60,5 +80,6 @@ def prepare_adapter(model: "PeftModel") -> None:
             "The model's adapter was loaded for inference, so nothing would be trained. Resume its run, or load it "
             "with PeftModel.from_pretrained(base, adapter, is_trainable=True)."
         )
+    _keep_differentiable(model)
     if hasattr(model, "get_base_model"):
         model.save_pretrained = functools.partial(_save_with_settings, model)

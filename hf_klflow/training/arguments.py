@@ -2,8 +2,9 @@
 
 import copy
 import json
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import TypeVar
 
 from transformers import TrainingArguments
@@ -125,7 +126,15 @@ class KLFlowTrainingArguments(TrainingArguments):
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""
         return {**self.__dict__, "hub_token": None}
 
+    @property
+    def n_gpu(self) -> int:
+        """One process uses one GPU. With more, `Trainer` would fall back on `DataParallel`, which loses bf16."""
+        return min(1, super().n_gpu)
+
     def __post_init__(self) -> None:
+        for suffix in ("", "_kwargs"):  # the older names stay ours, though transformers has deprecated them
+            if getattr(self, f"activation_checkpointing{suffix}") is None:
+                setattr(self, f"activation_checkpointing{suffix}", getattr(self, f"gradient_checkpointing{suffix}"))
         if self.tasks is not None:
             self.tasks = parse_tasks(self.tasks)
         if self.lanes is not None:
@@ -150,6 +159,8 @@ class KLFlowTrainingArguments(TrainingArguments):
         if self.neftune_noise_alpha:
             raise ValueError("neftune_noise_alpha does not apply: KL-Flow's inputs are noisy already.")
         check_integer("eval_bound_draws", self.eval_bound_draws, 0)
+        # It waits for the device twice a batch, and has nothing to filter: such a loss stops the training.
+        self.logging_nan_inf_filter = False
         if default_device().type == "cpu":
             self.use_cpu: bool = True  # without it, Trainer refuses bf16 and warns about pinned memory
 
@@ -171,9 +182,28 @@ class KLFlowTrainingArguments(TrainingArguments):
         return args
 
 
+def _is_set(args: TrainingArguments, option: Field[object]) -> bool:
+    default = option.default if option.default_factory is MISSING else option.default_factory()
+    return getattr(args, option.name) not in (default, None)
+
+
 def as_klflow_arguments(args: TrainingArguments | None) -> KLFlowTrainingArguments:
-    """Plain `TrainingArguments` mean what they say: their optimizer and schedule, and one rate for all weights."""
+    """Plain `TrainingArguments` mean what they say: their optimizer and schedule, and one rate for all weights.
+
+    What another trainer's class adds to them holds if we have a setting of that name, and is otherwise warned of.
+    """
     if args is None or isinstance(args, KLFlowTrainingArguments):
         return args or KLFlowTrainingArguments()
     given = {option.name: getattr(args, option.name) for option in fields(TrainingArguments) if option.init}
-    return KLFlowTrainingArguments(**given, embedding_learning_rate=args.learning_rate)
+    added = [
+        option.name for option in fields(args) if option.init and option.name not in given and _is_set(args, option)
+    ]
+    ours = {option.name for option in fields(KLFlowTrainingArguments)}
+    if foreign := [f"{name}={getattr(args, name)!r}" for name in added if name not in ours]:
+        warnings.warn(
+            f"KLFlowTrainer does not use these settings of {type(args).__name__}: {', '.join(foreign)}. "
+            "KLFlowTrainingArguments lists those that it has.",
+            stacklevel=3,
+        )
+    given["embedding_learning_rate"] = args.learning_rate
+    return KLFlowTrainingArguments(**given | {name: getattr(args, name) for name in added if name in ours})

@@ -1,16 +1,16 @@
 """Datasets of training examples: rows laid out on canvases, each with the seed of its own noise.
 
 All that is random about an example follows from the run's seed, the epoch and the example's index. So the batch
-size, accumulation, the number of processes and a resume change nothing, and validation noise is fixed.
+size, accumulation and a resume change nothing, and validation noise is fixed. Nor does the number of processes, unless
+the data is a stream of raw text, whose rows they share out before tokenizing.
 """
 
 import itertools
-import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import datasets
 import torch
@@ -19,24 +19,19 @@ from transformers import TrainerCallback, TrainerControl, TrainerState
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.inputs import check_shapes
-from hf_klflow.text.canvas import IGNORE, collate
+from hf_klflow.text.canvas import ANSWER, IGNORE, PROMPT, TEXT, collate
 from hf_klflow.training.arguments import KLFlowTrainingArguments
-from hf_klflow.training.clocks import Clocks
-from hf_klflow.training.rows import RowMaker, kind_of
+from hf_klflow.training.clocks import FLOW, Clocks
+from hf_klflow.training.encoding import Row, kind_of
+from hf_klflow.training.rows import RowMaker, is_kept, report_notes
+from hf_klflow.training.store import tokenized
+from hf_klflow.training.streams import ExampleStream, Inputs
 from hf_klflow.training.tasks import TaskMix
 
-logger = logging.getLogger(__name__)
-
-Row = Mapping[str, Any]  # of a user's dataset, whose columns may hold anything
 Data: TypeAlias = datasets.Dataset | datasets.IterableDataset  # or torch's, or a list, which do the same
 Collate = Callable[[list[Row]], Mapping[str, torch.Tensor]]
 
-_ROW = datasets.Features(
-    prompt=datasets.List(datasets.Value("int32")),
-    tokens=datasets.List(datasets.Value("int32")),
-    written=datasets.Value("int32"),
-    note=datasets.Value("string"),
-)
+BUCKETS = 16  # on an accelerator, batches come in about this many lengths
 
 
 def sample_rows(dataset: Data, count: int) -> Iterator[Row]:
@@ -76,7 +71,15 @@ class _Maker:
         seed = derive_seed(self.seed, self.name, int(self.epoch), *index)
         if self.tasks is not None:
             return {**self.tasks(row, Random(seed)).features(), "noise_seed": seed}
-        return {"noise_seed": seed, **(self._on_a_clock(row, Random(seed)) or row)}
+        return {"noise_seed": seed, **(self._on_a_clock(row, Random(seed)) or self._as_given(row))}
+
+    def _as_given(self, row: Row) -> Row:
+        """Beside rows that are laid out, one that is not must spell out what the model would assume for it."""
+        if self.clocks is None or (set(self.clocks.shares) == {FLOW} and not self.clocks.causal):
+            return row
+        labels, answers = row.get("labels", row["input_ids"]), self.clocks.layout.answer_tokens
+        roles = [(PROMPT if label == IGNORE else ANSWER) if answers else TEXT for label in labels]
+        return {"labels": labels, "role_ids": roles, **row}
 
     def _on_a_clock(self, row: Row, rng: Random) -> Row | None:
         """Ready-made ids in lanes or in a block, if they are a prompt and what follows it."""
@@ -103,9 +106,19 @@ class Collator:
     """Ours or the user's. Without labels every token is generated, and padding never is, whatever the labels say."""
 
     inner: Collate | None = None
+    canvas: int | None = None  # its length, to pad to a few lengths up to it. Kernels are planned anew for each shape.
 
-    def __call__(self, rows: list[Row]) -> dict[str, torch.Tensor]:
-        batch = dict((self.inner or collate)(rows))
+    def _multiple(self, longest: int) -> int:
+        if self.canvas is None:
+            return 1
+        step = 8 * -(-self.canvas // (8 * BUCKETS))
+        return self.canvas if longest <= self.canvas < step * -(-longest // step) else step
+
+    def __call__(self, rows: list[Row]) -> Inputs:
+        if self.inner is None:
+            batch = collate(rows, self._multiple(max(len(row["input_ids"]) for row in rows)))
+        else:
+            batch = dict(self.inner(rows))
         labels = batch["labels" if "labels" in batch else "input_ids"]
         check_shapes(batch["input_ids"], labels=labels)
         if "attention_mask" in batch:
@@ -113,14 +126,10 @@ class Collator:
         return {**batch, "labels": labels}
 
 
-def _report(name: str, notes: Counter[str]) -> None:
-    for note, count in sorted(notes.items()):
-        if note:
-            logger.warning("%s data: %s row%s %s", name.capitalize(), f"{count:,}", "s" * (count != 1), note)
-
-
-def _kept(note: str) -> bool:
-    return not note.startswith("dropped")
+def ensure_seeds(batch: Inputs, *place: int) -> None:
+    """A user's collator may have dropped the seeds. Global noise would be the same in every process."""
+    if "noise_seed" not in batch:
+        batch["noise_seed"] = derive_seed(*place) // 2 + torch.arange(len(batch["input_ids"]))
 
 
 class Examples(data.Dataset):
@@ -146,41 +155,6 @@ class EpochSetter(TrainerCallback):
         self.epoch.fill_(int(state.epoch or 0))
 
 
-class ExampleStream(data.IterableDataset):
-    """A training stream starts again when it runs out, so that a resume can find its place by counting batches."""
-
-    def __init__(self, rows: Data, maker: _Maker) -> None:
-        self.rows, self.maker = rows, maker
-        self.notes: Counter[str] = Counter()
-
-    def once(self, lap: int = 0) -> Iterator[Row]:
-        worker = data.get_worker_info()
-        if hasattr(self.rows, "set_epoch"):
-            self.rows.set_epoch(lap)
-        for index, row in enumerate(self.rows):
-            note = row["note"] if self.maker.tasks else ""
-            if note and not lap:
-                self.notes[note] += 1
-            if _kept(note):
-                yield self.maker(row, lap, worker.id if worker else 0, index)
-
-    def report(self) -> None:
-        _report(self.maker.name, self.notes)
-        self.notes.clear()
-
-    def __iter__(self) -> Iterator[Row]:
-        self.notes.clear()
-        for lap in itertools.count():
-            count = 0
-            for count, example in enumerate(self.once(lap), 1):
-                if count % 100_000 == 0:
-                    self.report()
-                yield example
-            self.report()
-            if not count or self.maker.name != "training":
-                return
-
-
 def make_examples(
     dataset: Data, tasks: TaskMix | None, seed: int, name: str, clocks: Clocks | None = None
 ) -> Examples | ExampleStream:
@@ -197,20 +171,14 @@ def make_examples(
         dataset = datasets.Dataset.from_list(dataset)
     if not isinstance(dataset, datasets.Dataset | datasets.IterableDataset):
         raise TypeError(f"Raw text must come as a datasets.Dataset or IterableDataset, not a {type(dataset).__name__}.")
-    rows = dataset.with_format(None).map(
-        RowMaker(tasks.codec, tasks.layout, tuple(tasks.weights), tasks.clocks.causal, int(tasks.converted)),
-        batched=True,
-        batch_size=256,
-        remove_columns=dataset.column_names or list(first),
-        features=_ROW,
-        **({} if streaming else {"desc": f"Tokenizing {name} data", "writer_batch_size": 256}),
-    )
+    tokenize = RowMaker(tasks.codec, tasks.layout, tuple(tasks.weights), tasks.clocks.causal, int(tasks.converted))
     if streaming:
-        return ExampleStream(rows, _Maker(tasks, seed, name))
+        return ExampleStream(dataset, _Maker(tasks, seed, name), tokenize)
+    rows = tokenized(dataset, tokenize, name)
     notes = Counter(note for batch in rows.select_columns("note").iter(10_000) for note in batch["note"])
-    _report(name, notes)
-    if not any(map(_kept, notes)):
+    report_notes(name, notes)
+    if not any(map(is_kept, notes)):
         raise ValueError(f"No row of the {name} data has anything to learn from.")
-    if not all(map(_kept, notes)):
-        rows = rows.filter(_kept, input_columns="note", desc="Dropping empty rows")
+    if not all(map(is_kept, notes)):
+        rows = rows.filter(is_kept, input_columns="note", desc="Dropping empty rows")
     return Examples(rows, _Maker(tasks, seed, name))

@@ -10,14 +10,17 @@ from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.generation.outputs import TRAINED_LANES
 from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
 from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer, end_token, start_token
 from hf_klflow.text.lanes import LANE_TOKENS
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_lanes, parse_tasks
 from hf_klflow.training.clocks import FLOW, Clocks
-from hf_klflow.training.examples import Collator, Data, Examples, ExampleStream, Row, first_row, sample_rows
-from hf_klflow.training.rows import encode_pairs, kind_of
+from hf_klflow.training.encoding import Row, encode_pairs, kind_of
+from hf_klflow.training.end_token import check_training_tokenizer, hand_over_end
+from hf_klflow.training.examples import Collator, Data, Examples, first_row, sample_rows
+from hf_klflow.training.streams import ExampleStream, Place
 from hf_klflow.training.tasks import TaskMix
 
 PARENT_LENGTH = {"causal": 1024, "masked": 256}
@@ -31,13 +34,12 @@ UNIGRAM_SMOOTHING = 0.02  # the share of a uniform distribution, which keeps uns
 
 def _answer_width(dataset: Data, codec: TextCodec) -> int:
     """Wide enough for most answers and their end token. Wider slots would be mostly filler."""
-    rows = list(sample_rows(dataset, SAMPLED_ROWS))
-    pairs = encode_pairs({name: [row[name] for row in rows] for name in rows[0]}, codec)
-    lengths = sorted(len(answer) for _, answer in pairs if answer is not None) or [0]
+    pairs = encode_pairs(sample_rows(dataset, SAMPLED_ROWS), codec)
+    lengths = sorted(len(pair.answer) for pair in pairs if pair.answer is not None) or [0]
     return lengths[int(ANSWERS_IN_ONE_BLOCK * len(lengths))] + 1
 
 
-def _length(config: KLFlowConfig, args: KLFlowTrainingArguments) -> int:
+def canvas_length(config: KLFlowConfig, args: KLFlowTrainingArguments) -> int:
     held = config.max_position_embeddings
     length = args.max_length or min(held, PARENT_LENGTH[config.parent["kind"]] if config.parent else held)
     if length > held:
@@ -85,7 +87,7 @@ def plan_tasks(
     """The tasks and layout for a dataset; `None` if it is tokenized already. Evaluation keeps the model's layout."""
     kind = kind_of(first_row(dataset))
     if tokenizer is not None:
-        check_tokenizer(tokenizer, config)
+        (check_training_tokenizer if training and kind != "tokens" else check_tokenizer)(tokenizer, config)
     if kind == "tokens":
         if args.tasks:
             raise ValueError("tasks needs raw text, and the dataset holds input_ids.")
@@ -94,7 +96,7 @@ def plan_tasks(
         raise ValueError("The dataset holds raw text: pass the tokenizer as processing_class.")
     if end_token(tokenizer) is None:
         raise ValueError("The tokenizer has no end token, and KL-Flow needs one to choose lengths. Set its eos_token.")
-    length = _length(config, args)
+    length = canvas_length(config, args)
 
     fitting, unfit = ("continue", "answer") if kind == "text" else ("answer", "continue")
     weights = parse_tasks(args.tasks or fitting)
@@ -131,7 +133,7 @@ def plan_tasks(
 def log_unigram(examples: Examples | ExampleStream, vocab_size: int) -> torch.Tensor:
     """The smoothed log frequency of each token at the open positions, fillers included. Shape: [vocab]."""
     if isinstance(examples, ExampleStream):
-        sample: Iterable[Row] = itertools.islice(examples.once(), UNIGRAM_EXAMPLES)
+        sample: Iterable[Row] = (example for example, _ in itertools.islice(examples.lap(Place()), UNIGRAM_EXAMPLES))
     else:
         sample = sample_rows(examples, UNIGRAM_EXAMPLES)
     seen: Counter[int] = Counter()
@@ -144,3 +146,28 @@ def log_unigram(examples: Examples | ExampleStream, vocab_size: int) -> torch.Te
         raise ValueError(f"The data holds token ids from {min(seen)} to {max(seen)}, and the model has {vocab_size:,}.")
     counts = torch.zeros(vocab_size).index_put_((torch.tensor(list(seen)),), torch.tensor(list(seen.values())).float())
     return ((1 - UNIGRAM_SMOOTHING) * counts / counts.sum() + UNIGRAM_SMOOTHING / vocab_size).log()
+
+
+def fit_model(
+    model: KLFlowModel, examples: Examples | ExampleStream, tasks: TaskMix | None, clocks: Clocks | None
+) -> None:
+    """Saves the layout in the model, and gives a new model its unigram prior. A trained model keeps its own."""
+    config, old = model.config, Layout.of(model.config)
+    clocks = tasks.clocks if tasks else clocks or Clocks(dataclasses.replace(old, trained=True), {FLOW: 1}, False)
+    if tasks is not None or clocks.layout != old:
+        model.generation_config.update(**decoding_for(config, clocks))
+        clocks.layout.save_to(config)
+    if tasks is not None:
+        tokenizer = tasks.codec.tokenizer
+        hand_over_end(model, old, end_token(tokenizer))
+        marks = {
+            "bos_token_id": tokenizer.bos_token_id,
+            "eos_token_id": end_token(tokenizer),
+            "pad_token_id": tokenizer.pad_token_id,
+        }
+        for settings in (config, model.generation_config):
+            for name, token in marks.items():
+                setattr(settings, name, token)
+    learns = config.parent or model.get_output_embeddings().weight.requires_grad
+    if config.denoiser == "posterior" and learns and not model.log_unigram.any():
+        model.log_unigram.copy_(log_unigram(examples, config.vocab_size))

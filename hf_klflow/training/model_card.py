@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from huggingface_hub import ModelCard, ModelCardData
 from transformers import Trainer
 
-from hf_klflow.model.configuration_klflow import TASK
+from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
 from hf_klflow.text.layout import Layout
+from hf_klflow.training.tasks import TaskMix
 
 CITATION = """@inproceedings{sevriugov2026logitkl,
   title     = {Logit-KL Flow Matching: Non-Autoregressive Text Generation via Sampling-Hybrid Inference},
@@ -29,6 +30,7 @@ _MODEL = (
 )
 _TRAINING = (
     "tasks",
+    "lanes",
     "optim",
     "learning_rate",
     "per_device_train_batch_size",
@@ -38,6 +40,21 @@ _TRAINING = (
     "seed",
 )
 _GENERATION = ("sampler", "num_inference_steps", "switch_time", "temperature", "top_k")
+_TASKS = {
+    "continue": "continue text",
+    "answer": "answer prompts",
+    "spans": "fill gaps in text",
+    "lines": "fill in whole lines",
+}
+_ASSETS = Path(__file__).parents[1] / "assets"
+
+
+class Names(NamedTuple):
+    """What the caller knows of the model, the one it started from, and the data."""
+
+    model: str | None
+    base: str | None
+    data: str | list[str] | None
 
 
 def _code(value: object) -> str:
@@ -53,48 +70,102 @@ def _table(heading: str, values: Mapping[str, object]) -> str:
     return "\n".join([f"| {heading} | value |", "| --- | --- |", *rows])
 
 
-def _usage(layout: Layout, source: str, adapter: bool) -> str:
-    trust = "" if adapter else "; without the package, pass trust_remote_code=True"
+def is_hub_name(name: str) -> bool:
+    return bool(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)) and not Path(name).exists()
+
+
+def _model_name(name: str) -> str:
+    """A path of this machine says nothing to others, so a folder goes by its last part."""
+    if Path(name).parent == _ASSETS:
+        return f"hf_klflow's bundled model {_code(Path(name).name)}"
+    return _code(name if is_hub_name(name) else Path(name).name)
+
+
+def _origin(trainer: Trainer, tasks: TaskMix | None, base: str, data: str | list[str] | None) -> str:
+    parent = trainer.model.config.parent or {}
+    lines = [
+        f"Base model: {_model_name(base) if base else 'an unnamed one' if parent else 'none, trained from nothing'}"
+    ]
+    if parent:
+        name = _model_name(parent["name"]) + ", " if parent["name"] else ""
+        licence = f"the licence {_code(parent['license'])}" if parent["license"] else "a licence that it does not state"
+        lines.append(f"Converted from: {name}a {parent['kind']} language model under {licence}")
+    names = [data] if isinstance(data, str) else data or ()
+    size = f" ({len(trainer.train_dataset):,} examples)" if hasattr(trainer.train_dataset, "__len__") else ""
+    lines.append(f"Data: {', '.join(map(_code, names)) or 'not named'}{size}")
+    learnt = [_TASKS[name] for name in tasks.weights] if tasks else ["write the labelled tokens of ready-made ids"]
+    if tasks and tasks.layout.chat and "answer" in tasks.weights:
+        learnt[learnt.index(_TASKS["answer"])] = "answer in chats"
+    return "\n".join(f"- {line}." for line in [*lines, f"Task: {'; '.join(learnt)}"])
+
+
+def _usage(config: KLFlowConfig, source: str, adapter: bool, prompt: str | None) -> str:
+    layout, trust = Layout.of(config), "" if adapter else "; without the package, pass trust_remote_code=True"
     lines = [f"import hf_klflow  # registers the task{trust}", "from transformers import pipeline", ""]
     lines.append(f'pipe = pipeline("{TASK}", model={source!r})')
-    call = '"Hello", return_full_text=False' if layout.answer_tokens else '""'
-    lines.append(f'print(pipe({call}, seed=0)[0]["generated_text"])')
+    call = f"{prompt or 'Hello'!r}, return_full_text=False" if layout.answer_tokens else repr(prompt or "")
+    lines.append(f'print(pipe({call}, min_new_tokens=1, seed=0)[0]["generated_text"])')
     if layout.gap_tokens:
         lines.append('print(pipe("It was <mask>.", seed=0)[0]["fills"])')
     return "\n".join(lines)
 
 
-def write_model_card(trainer: Trainer, model_name: str | None, **metadata: Any) -> None:
+def _usage_with_ids(source: str) -> str:
+    return f"""import torch
+from hf_klflow import KLFlowModel
+
+model = KLFlowModel.from_pretrained({source!r})  # it was trained on token ids, and has no tokenizer
+print(model.generate(torch.tensor([[1]]), max_new_tokens=16, seed=0))"""
+
+
+def _results(trainer: Trainer) -> tuple[int, dict[str, float]]:
+    """The step that the weights are from, and what was measured of them."""
+    state = trainer.state
+    went_back = trainer.args.load_best_model_at_end and state.best_model_checkpoint and not trainer.is_in_train
+    step = state.best_global_step if went_back else state.global_step
+    history = [entry for entry in state.log_history if entry.get("step") == step]
+    return step, {k: v for entry in history for k, v in entry.items() if k.endswith(("_loss", "_nll_bound"))}
+
+
+def write_model_card(
+    trainer: Trainer, tasks: TaskMix | None, names: Names, tags: str | list[str] | None, **metadata: object
+) -> None:
     model, args = trainer.model, trainer.args
-    folder, adapter = Path(args.output_dir), hasattr(model, "peft_config")
-    base = metadata.pop("base_model") or model.config.name_or_path
-    tags = metadata.pop("tags") or []
+    folder, adapter, parent = Path(args.output_dir), hasattr(model, "peft_config"), model.config.parent or {}
+    base = model.config.name_or_path if names.base is None else names.base
+    tags = [tags] if isinstance(tags, str) else tags or []
     data = ModelCardData(
         library_name="peft" if adapter else "transformers",
         pipeline_tag="text-generation",
-        tags=sorted(
-            {"kl-flow", "non-autoregressive", "generated_from_trainer", *([tags] if isinstance(tags, str) else tags)}
-        ),
+        tags=sorted({"kl-flow", "non-autoregressive", "generated_from_trainer", *tags}),
         # The Hub refuses a card whose base model is not one of its repositories.
-        base_model=base if re.fullmatch(r"\w[\w.-]*/[\w.-]+", base) and not Path(base).exists() else None,
-        **metadata,
+        base_model=next(filter(is_hub_name, (base, parent.get("name", ""))), None),
     )
-    history = [entry for entry in trainer.state.log_history if entry.get("step") == trainer.state.global_step]
-    results = {k: v for entry in history for k, v in entry.items() if k.endswith(("_loss", "_nll_bound"))}
+    for name, value in metadata.items():
+        data[name] = value
+    data.license = data.license or parent.get("license")
+    step, results = _results(trainer)
     settings = {name: getattr(model.config, name) for name in _MODEL} | {"parameters": model.num_parameters()}
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
-    settings |= {"steps": trainer.state.global_step} | {
-        name: getattr(model.generation_config, name) for name in _GENERATION
-    }
-    usage = _usage(Layout.of(model.config), trainer.hub_model_id or args.hub_model_id or args.output_dir, adapter)
+    settings |= {"steps": step} | {name: getattr(model.generation_config, name) for name in _GENERATION}
+    source, prompt = trainer.hub_model_id or args.hub_model_id or args.output_dir, (args.sample_prompts or [None])[0]
+    with_text = trainer.processing_class is not None
+    usage = _usage(model.config, source, adapter, prompt) if with_text else _usage_with_ids(source)
+    method = (
+        "It writes several tokens a step, in lanes that each run from left to right."
+        if model.generation_config.sampler == "lanes"
+        else "It writes all tokens at once, by following a KL geodesic from noise to text."
+    )
     text = f"""---
 {data.to_yaml()}
 ---
 
-# {_code(model_name or folder.name)}
+# {_code(names.model or folder.name)}
 
-{"An adapter for a" if adapter else "A"} KL-Flow language model, trained with hf_klflow. It writes all tokens at once,
-by following a KL geodesic from noise to text.
+{"An adapter for a" if adapter else "A"} KL-Flow language model, trained with hf_klflow.
+{method}
+
+{_origin(trainer, tasks, base, names.data)}
 
 ## Use
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor, distribute_tensor
+from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.training.arguments import KLFlowTrainingArguments
 
@@ -32,18 +34,35 @@ def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Gr
         "embeddings": {"lr": embedding_rate, "weight_decay": 0.0},
         "blocks": {"lr": muon_rate if muon else args.learning_rate, "weight_decay": args.weight_decay},
     }
+    # FSDP1 and DeepSpeed hand over flattened weights, whose shapes do not tell.
+    matrices = {id(m.weight) for m in model.modules() if isinstance(m, nn.Linear | nn.Embedding | Conv1D)}
     for name, parameter in model.named_parameters():
-        if parameter.requires_grad:
-            block = _PARENT_MATRIX if "backbone.parent." in name else _BLOCK_MATRIX
-            kind = (
-                "blocks"
-                if block.search(name) and parameter.ndim == 2
-                else "embeddings"
-                if _EMBEDDING.search(name)
-                else "other"
-            )
-            groups["vectors" if parameter.ndim < 2 else kind].setdefault("params", []).append(parameter)
+        if not parameter.requires_grad:
+            continue
+        if parameter.ndim < 2 and id(parameter) not in matrices:
+            kind = "vectors"
+        elif (_PARENT_MATRIX if "backbone.parent." in name else _BLOCK_MATRIX).search(name) and parameter.ndim <= 2:
+            kind = "blocks"
+        else:
+            kind = "embeddings" if _EMBEDDING.search(name) else "other"
+        groups[kind].setdefault("params", []).append(parameter)
     return [{**group, "muon": muon and kind == "blocks"} for kind, group in groups.items() if "params" in group]
+
+
+@torch.no_grad()
+def _sharded_muon_step(weight: DTensor, state: dict[str, Tensor], group: Group) -> None:
+    """Muon's step with one collective. On a sharded matrix each product of its iteration would need its own."""
+    assert weight.grad is not None
+    if "momentum_buffer" not in state:
+        state["momentum_buffer"] = torch.zeros_like(weight.grad)
+    momentum = state["momentum_buffer"].lerp_(weight.grad, 1 - group["momentum"])
+    update = weight.grad.lerp(momentum, group["momentum"]).bfloat16()  # Nesterov's, in the iteration's precision
+    assert isinstance(update, DTensor)
+    change = torch.zeros(weight.shape, dtype=weight.dtype, device=weight.device)
+    change.grad = update.full_tensor().to(change)
+    torch.optim.Muon([change], lr=group["lr"], weight_decay=0, momentum=0, nesterov=False).step()
+    own = distribute_tensor(change, weight.device_mesh, weight.placements, src_data_rank=None)
+    weight.mul_(1 - group["lr"] * group["weight_decay"]).add_(own)
 
 
 class MuonWithAdamW(torch.optim.Optimizer):
@@ -63,5 +82,11 @@ class MuonWithAdamW(torch.optim.Optimizer):
             # This object owns the groups and the state, since loading a checkpoint or sharding replaces them.
             part.param_groups = [group for group in self.param_groups if group["muon"] == muon]
             part.state = self.state
-            part.step()
+            weights = [(weight, group) for group in part.param_groups for weight in group["params"]]
+            if muon and all(isinstance(weight, DTensor) for weight, _ in weights):
+                for weight, group in weights:
+                    if weight.grad is not None:
+                        _sharded_muon_step(weight, self.state[weight], group)
+            else:
+                part.step()
         return loss

@@ -3,23 +3,18 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
-from accelerate.utils import send_to_device
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
-from transformers import PreTrainedModel, PreTrainedTokenizerBase, Trainer, TrainingArguments, set_seed
-from transformers.trainer_utils import EvalLoopOutput, TrainOutput
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
+from transformers.trainer_utils import TrainOutput
 
-from hf_klflow.flow.noise import derive_seed
 from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.text.canvas import IGNORE
-from hf_klflow.text.codec import end_token
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.adapters import add_adapter, prepare_adapter
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
@@ -33,22 +28,25 @@ from hf_klflow.training.checkpoints import (
     remove_other_kind,
     starts_a_run,
 )
-from hf_klflow.training.clocks import FLOW, Clocks
-from hf_klflow.training.examples import Collate, Collator, Data, EpochSetter, Examples, ExampleStream, make_examples
-from hf_klflow.training.fitting import decoding_for, log_unigram, plan_clocks, plan_tasks
-from hf_klflow.training.model_card import write_model_card
+from hf_klflow.training.clocks import Clocks
+from hf_klflow.training.distributed import prepare_sharding
+from hf_klflow.training.examples import Collate, Collator, Data, EpochSetter, Examples, ensure_seeds, make_examples
+from hf_klflow.training.fitting import canvas_length, fit_model, plan_clocks, plan_tasks
+from hf_klflow.training.model_card import Names, write_model_card
 from hf_klflow.training.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
+from hf_klflow.training.streams import ExampleStream, Inputs, StreamLoader
 from hf_klflow.training.tasks import TaskMix
+from hf_klflow.training.validation import TokenMeanTrainer
 
 if TYPE_CHECKING:
     from peft import PeftConfig
 
-Inputs = dict[str, Tensor]
 
-
-class KLFlowTrainer(Trainer):
+class KLFlowTrainer(TokenMeanTrainer):
     """Trains a `KLFlowModel`, given as an object or a name, on the denoising loss per generated token.
+
+    A causal or masked language model, given in either way, is converted first.
 
     Datasets may be streams, and have a `text` column, or `prompt` and `completion`, or `messages`, which need the
     tokenizer as `processing_class`; or they hold `input_ids`, with `labels` if some positions are given.
@@ -61,7 +59,7 @@ class KLFlowTrainer(Trainer):
 
     def __init__(
         self,
-        model: KLFlowModel | str | os.PathLike[str] | None = None,
+        model: PreTrainedModel | str | os.PathLike[str] | None = None,
         args: TrainingArguments | None = None,
         data_collator: Collate | None = None,
         train_dataset: Data | None = None,
@@ -87,6 +85,7 @@ class KLFlowTrainer(Trainer):
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
         self._tasks: TaskMix | None = None
         self._fitted = False
+        self._stream: StreamLoader | None = None
         if peft_config is not None:
             if model is None or train_dataset is None:
                 raise ValueError("peft_config needs a model and a train_dataset.")
@@ -94,6 +93,8 @@ class KLFlowTrainer(Trainer):
             set_seed(args.seed)  # the adapter's first weights
             model = add_adapter(model, peft_config, self._tasks)
         super().__init__(model, args, Collator(data_collator), train_dataset, eval_dataset, processing_class, **kwargs)
+        if self.args.device.type != "cpu":  # there, padding costs more than new shapes do
+            self.data_collator.canvas = canvas_length(self.model.config, args)
         self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
         self.add_callback(self._guard)
         self.add_callback(self._housekeeping)
@@ -121,31 +122,9 @@ class KLFlowTrainer(Trainer):
         return None if self._own_collator else plan_clocks(self.model.config, self.args, Layout.of(self.model.config))
 
     def _fit(self, model: KLFlowModel) -> None:
-        """Saves the layout in the model, and gives a new model its unigram prior. A trained model keeps its own."""
         self._fitted = True
         prepare_adapter(model)
-        config, old = model.config, Layout.of(model.config)
-        clocks = (
-            self._tasks.clocks
-            if self._tasks
-            else self._clocks() or Clocks(replace(old, trained=True), {FLOW: 1}, False)
-        )
-        if self._tasks is not None or clocks.layout != old:
-            model.generation_config.update(**decoding_for(config, clocks))
-            clocks.layout.save_to(config)
-        if self._tasks is not None:
-            tokenizer = self.processing_class
-            marks = {
-                "bos_token_id": tokenizer.bos_token_id,
-                "eos_token_id": end_token(tokenizer),
-                "pad_token_id": tokenizer.pad_token_id,
-            }
-            for settings in (config, model.generation_config):
-                for name, token in marks.items():
-                    setattr(settings, name, token)
-        learns = config.parent or model.get_output_embeddings().weight.requires_grad
-        if config.denoiser == "posterior" and learns and not model.log_unigram.any():
-            model.log_unigram.copy_(log_unigram(self.train_dataset, config.vocab_size))
+        fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._clocks())
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
         model = super().call_model_init(trial)
@@ -160,6 +139,22 @@ class KLFlowTrainer(Trainer):
         with self.args.main_process_first(desc="tokenizing"):
             tasks = plan_tasks(dataset, self.processing_class, self.model.config, self.args, training=False)
             return make_examples(dataset, tasks, 0, "validation", self._clocks())  # the same noise in every run
+
+    def get_train_dataloader(self) -> DataLoader | StreamLoader:
+        loader, stream, args = super().get_train_dataloader(), self.train_dataset, self.args
+        plain = args.dataloader_in_order and not args.accelerator_config.dispatch_batches
+        if not (isinstance(stream, ExampleStream) and stream.tokenize and plain):
+            return loader
+        self._stream = StreamLoader(stream, loader, args.process_index, args.world_size)
+        return self._stream
+
+    def get_resumed_dataloader(
+        self, dataloader: DataLoader | StreamLoader, num_batches: int
+    ) -> DataLoader | StreamLoader:
+        if not isinstance(dataloader, StreamLoader):
+            return super().get_resumed_dataloader(dataloader, num_batches)
+        dataloader.resume(Path(str(self._checkpoint)), num_batches)
+        return dataloader
 
     def get_eval_dataloader(self, eval_dataset: Data | str | None = None) -> DataLoader:
         ready = eval_dataset is None or isinstance(eval_dataset, str)
@@ -200,6 +195,7 @@ class KLFlowTrainer(Trainer):
         self, resume_from_checkpoint: str | bool | None = None, trial: object = None, **kwargs: object
     ) -> TrainOutput:
         folder = self.args.output_dir
+        prepare_sharding(self)
         if resume_from_checkpoint is True:
             resume_from_checkpoint = last_whole_checkpoint(folder)
             if resume_from_checkpoint is None:
@@ -209,6 +205,7 @@ class KLFlowTrainer(Trainer):
         if trial is None and starts_a_run(folder, resume_from_checkpoint):
             self._claim(folder)
         self._compile(self.model)
+        self._checkpoint = resume_from_checkpoint
         try:
             output = super().train(resume_from_checkpoint, trial, **kwargs)
         finally:
@@ -246,6 +243,8 @@ class KLFlowTrainer(Trainer):
         replacing = self.args.should_save and self.args.overwrite_output_dir and output_dir in (None, folder)
         if replacing and self.processing_class is not None:
             remove(folder, ["chat_template.jinja"])  # a tokenizer without one would not replace it
+        if self._stream and output_dir and Path(output_dir).name == f"checkpoint-{self.state.global_step}":
+            self._stream.save(Path(output_dir))
         super().save_model(output_dir, *args, **kwargs)
         if replacing:
             remove_other_kind(folder, adapter=hasattr(self.model, "peft_config"))
@@ -264,8 +263,9 @@ class KLFlowTrainer(Trainer):
     ) -> None:
         """Writes README.md with usage, settings, results and the citation. The arguments are `Trainer`'s."""
         if self.is_world_process_zero():
-            metadata = {"language": language, "license": license, "datasets": dataset_tags or dataset}
-            write_model_card(self, model_name, tags=tags, base_model=finetuned_from, **metadata)
+            names = Names(model_name, finetuned_from, dataset or dataset_tags)
+            datasets = dataset if dataset_tags is None else dataset_tags or None
+            write_model_card(self, self._tasks, names, tags, language=language, license=license, datasets=datasets)
 
     def get_batch_samples(
         self, epoch_iterator: Iterator[Inputs], num_batches: int, device: torch.device
@@ -275,39 +275,9 @@ class KLFlowTrainer(Trainer):
             return [], None
         batches, count = super().get_batch_samples(epoch_iterator, num_batches, device)
         for number, batch in enumerate(batches):
-            self._ensure_seeds(batch, self.args.seed, self.state.global_step, self.args.process_index, number)
+            ensure_seeds(batch, self.args.seed, self.state.global_step, self.args.process_index, number)
         return batches, count
-
-    @staticmethod
-    def _ensure_seeds(batch: Inputs, *place: int) -> None:
-        """A user's collator may have dropped the seeds. Global noise would be the same in every process."""
-        if "noise_seed" not in batch:
-            batch["noise_seed"] = derive_seed(*place) // 2 + torch.arange(len(batch["input_ids"]))
 
     def training_step(self, *args: object, **kwargs: object) -> torch.Tensor:
         self._guard.losses.append(super().training_step(*args, **kwargs))
         return self._guard.losses[-1]
-
-    def evaluation_loop(self, *args: object, metric_key_prefix: str = "eval", **kwargs: object) -> EvalLoopOutput:
-        """Reports the mean over tokens. `Trainer`'s mean over batches would depend on the batch size."""
-        self._validation_sums = torch.zeros(4)
-        output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
-        total, count, bound, bounded = self._validation_sums.tolist()
-        output.metrics[f"{metric_key_prefix}_loss"] = total / max(count, 1)
-        if self.args.eval_bound_draws and bounded:  # of the tokens on the paper's clock
-            output.metrics[f"{metric_key_prefix}_nll_bound"] = bound / bounded
-        return output
-
-    def prediction_step(
-        self, model: KLFlowModel, inputs: Inputs, prediction_loss_only: bool, ignore_keys: list[str] | None = None
-    ) -> tuple[Tensor | None, ...]:
-        self._ensure_seeds(inputs, int(self._validation_sums[1]), self.args.process_index)
-        loss, token_losses, labels = super().prediction_step(model, inputs, False, ignore_keys)
-        bound, inputs = token_losses.new_zeros(len(labels)), send_to_device(inputs, self.args.device)
-        flowing = labels.masked_fill(inputs.pop("step_ids", torch.zeros_like(labels)) != 0, IGNORE)
-        if self.args.eval_bound_draws:
-            with self.accelerator.autocast():
-                bound = self.model.nll_bound(**inputs | {"labels": flowing}, num_draws=self.args.eval_bound_draws)
-        sums = torch.stack([token_losses.sum(-1), (labels != IGNORE).sum(-1), bound, (flowing != IGNORE).sum(-1)], -1)
-        self._validation_sums += self.accelerator.gather_for_metrics(sums).sum(0).cpu()
-        return (loss, None, None) if prediction_loss_only else (loss, token_losses, labels)

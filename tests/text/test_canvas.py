@@ -23,8 +23,8 @@ seeds = st.integers(0, 10**6)
 
 
 def rows_of(batch, layout, *tasks):
-    columns = RowMaker(CODEC, layout, tasks)(batch)
-    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+    rows = (dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True))
+    return list(RowMaker(CODEC, layout, tasks)(rows))
 
 
 def without_fillers(canvas):
@@ -155,5 +155,6 @@ def test_each_assistant_turn_of_a_chat_is_an_answer():
     codec = TextCodec(train_tokenizer([{"text": "a"}], 257))
     codec.tokenizer.chat_template = "{% for m in messages %}[{{ m.content }}]{% endfor %}>"
     chat = [{"role": role, "content": text} for role, text in zip(["user", "assistant"] * 2, "abcd", strict=True)]
-    rows = RowMaker(codec, Layout(32, END, END, answer_tokens=4), ("answer",))({"messages": [chat]})
-    assert [codec.decode(tokens) for tokens in rows["prompt"] + rows["tokens"]] == ["[a]>", "[a][b][c]>", "b", "d"]
+    rows = RowMaker(codec, Layout(32, END, END, answer_tokens=4), ("answer",))([{"messages": chat}])
+    found = [(codec.decode(row["prompt"]), codec.decode(row["tokens"])) for row in rows]
+    assert found == [("[a]>", "b"), ("[a][b][c]>", "d")]

@@ -22,7 +22,8 @@ def launch(job, folder):
     # --multi_gpu is Accelerate's name for starting local processes through torchrun; it needs no GPU.
     command = [sys.executable, "-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes=2"]
     command += ["--main_process_ip=127.0.0.1", f"--main_process_port={port}", two_ranks.__file__, job, str(folder)]
-    env = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2]), "CUDA_VISIBLE_DEVICES": ""}
+    paths = os.pathsep.join(str(Path(__file__).parents[up]) for up in (2, 3))  # this checkout's tests and package
+    env = {**os.environ, "PYTHONPATH": paths, "CUDA_VISIBLE_DEVICES": ""}
     if sys.platform == "linux":
         env["GLOO_SOCKET_IFNAME"] = "lo"
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=400)
@@ -82,6 +83,39 @@ def test_run_killed_during_a_save_resumes_from_its_last_whole_checkpoint(ranks):
 def test_sharded_run_resumes_with_both_optimizers_and_writes_samples(ranks, folder):
     torch.testing.assert_close(ranks[0]["fsdp_resumed"]["weights"], ranks[0]["fsdp"]["weights"])
     assert (folder / "fsdp/samples.jsonl").read_text().count("\n") == 1
+
+
+@pytest.mark.parametrize("family", two_ranks.FAMILIES[1:])
+def test_converted_model_gets_the_gradient_of_one_process_and_saves_whole(ranks, folder, family):
+    alone = two_ranks.train(folder / f"alone-{family}", 1, family=family, **two_ranks.CONVERTING)
+    for way in ("ddp", "fsdp"):
+        torch.testing.assert_close(ranks[0][way, family]["grads"], alone["grads"], atol=1e-5, rtol=1e-4)
+        saved = AutoModel.from_pretrained(folder / f"{way}-{family}").state_dict()
+        torch.testing.assert_close(saved, ranks[1][way, family]["weights"], atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("family", two_ranks.FAMILIES)
+def test_batch_without_labels_in_one_process_adds_nothing(ranks, folder, family):
+    expected = two_ranks.without_labels(folder / "none", 1, family)
+    for way in ("ddp", "fsdp"):
+        torch.testing.assert_close(ranks[0][way, "unlabelled", family], expected, atol=1e-5, rtol=1e-4)
+
+
+def test_sharded_muon_gathers_each_matrix_once_and_takes_the_same_steps(ranks):
+    assert ranks[0]["fsdp"]["collectives"] == 12
+    torch.testing.assert_close(ranks[0]["fsdp"]["weights"], ranks[0]["ddp"]["weights"], atol=2e-3, rtol=0)
+
+
+def test_sharded_bf16_gradients_are_added_in_float32(ranks):
+    found, exact = (ranks[0][name]["lm_head.weight"] for name in ("bf16", ("fsdp", "unlabelled", None)))
+    assert not found.equal(found.bfloat16().float()) and 1e-5 < (found - exact).norm() / exact.norm() < 0.1
+
+
+def test_stream_of_text_resumes_in_each_process(ranks):
+    assert not set(ranks[0]["text_stream"]["seeds"]) & set(ranks[1]["text_stream"]["seeds"])
+    for rank in ranks:
+        assert rank["text_stream_resumed"]["seeds"] == rank["text_stream"]["seeds"][8:]
+        torch.testing.assert_close(rank["text_stream_resumed"]["weights"], rank["text_stream"]["weights"])
 
 
 def test_stream_is_neither_repeated_nor_lost(ranks):

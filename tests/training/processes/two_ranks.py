@@ -12,6 +12,8 @@ import torch
 from accelerate import DistributedType, FullyShardedDataParallelPlugin, ParallelismConfig, PartialState
 from datasets import Dataset
 from kit import STORIES, busy_model, make_trainer
+from parents import converted
+from torch.distributed.tensor.debug import CommDebugMode
 from transformers import TrainerCallback, pipeline
 
 from hf_klflow.cli import main
@@ -28,13 +30,19 @@ def whole(tensor):
 
 class Spy(TrainerCallback):
     def __init__(self):
-        self.grads = []
+        self.grads, self.collectives = [], CommDebugMode()
 
     def on_pre_optimizer_step(self, args, state, control, model, **kwargs):
         self.grads.append({name: whole(p.grad) for name, p in model.named_parameters()})
+        if state.global_step == 0:
+            self.collectives.__enter__()
+
+    def on_optimizer_step(self, args, state, control, **kwargs):
+        if state.global_step == 0:
+            self.collectives.__exit__(None, None, None)
 
 
-def shard_with_fsdp2(trainer):
+def shard_with_fsdp2(trainer, bf16=False):
     """Accelerate turns FSDP on only for GPUs. Told that it is on, it runs its real sharding code on a CPU mesh."""
     state = trainer.accelerator.state
     state.distributed_type = PartialState().distributed_type = DistributedType.FSDP
@@ -44,13 +52,15 @@ def shard_with_fsdp2(trainer):
         state_dict_type="FULL_STATE_DICT",
         reshard_after_forward=True,
     )
+    if bf16:
+        state.fsdp_plugin.set_mixed_precision("bf16")
     state.parallelism_config = ParallelismConfig(dp_shard_size=2)
     state.device_mesh = state.parallelism_config.get_device_mesh("cpu")
     trainer.is_fsdp_enabled = True
 
 
-def train(folder, processes, *, sharded=False, resume=None, callbacks=(), dataset=TEXTS, **options):
-    model, spy, seeds = busy_model(self_conditioning=True, input_top_k=8), Spy(), []
+def train(folder, processes, *, sharded=False, resume=None, callbacks=(), dataset=TEXTS, family=None, **options):
+    model, spy, seeds = converted(family) if family else busy_model(self_conditioning=True, input_top_k=8), Spy(), []
     model.register_forward_pre_hook(
         lambda model, _, kwargs: seeds.extend(kwargs["noise_seed"].tolist() * model.training), with_kwargs=True
     )
@@ -65,8 +75,9 @@ def train(folder, processes, *, sharded=False, resume=None, callbacks=(), datase
     return {
         "grads": spy.grads[0],
         "seeds": seeds,
+        "collectives": spy.collectives.get_total_counts(),
         "weights": {name: whole(tensor) for name, tensor in model.state_dict().items()},
-        "metrics": {name: metrics[name] for name in ("eval_loss", "eval_nll_bound")},
+        "metrics": {name: metrics[name] for name in ("eval_loss", "eval_nll_bound") if name in metrics},
         "sharded": sum(hasattr(p, "full_tensor") for p in model.parameters()),
     }
 
@@ -80,6 +91,23 @@ def stream(folder, processes):
     )
     make_trainer(model, folder, rows, max_steps=3, per_device_train_batch_size=8 // processes).train()
     return seen
+
+
+def without_labels(folder, processes, family=None, sharded=False, bf16=False):
+    """The gradient of a step in which only the first and the last of four rows have labels."""
+    rows = [{"input_ids": [5, 6, 7, 8], "labels": [-100, *[6 if row in (0, 3) else -100] * 3]} for row in range(4)]
+    model, spy = converted(family) if family else busy_model(self_conditioning=True), Spy()
+    options = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 4 // processes, "max_grad_norm": 0}
+    options |= {"train_sampling_strategy": "sequential", "max_steps": 1, "extra": {"callbacks": [spy]}}
+    trainer = make_trainer(model, folder, rows, **options)
+    if sharded:
+        shard_with_fsdp2(trainer, bf16)
+    trainer.train()
+    return spy.grads[0]
+
+
+def text_stream(folder, resume=None):
+    return train(folder, 2, dataset=TEXTS.to_iterable_dataset(), resume=resume, **SAVING | {"max_steps": 3})
 
 
 def klflow(*arguments):
@@ -118,6 +146,8 @@ class DieWhileSaving(TrainerCallback):
 
 SMALL = ["--hidden-size=16", "--num-attention-heads=2", "--vocab-size=280", "--max-length=24", "--max-steps=2"]
 SAVING = {"max_steps": 6, "save_strategy": "steps", "save_steps": 2}
+FAMILIES = (None, "gpt2", "bert")
+CONVERTING = {"max_steps": 2, "lanes": "flow,1,2"}
 
 if __name__ == "__main__":
     job, folder = sys.argv[1], Path(sys.argv[2])
@@ -130,8 +160,15 @@ if __name__ == "__main__":
         "commands": commands(folder),
         "train": klflow("train", "--data", folder / "texts.jsonl", "--output-dir", folder / "cli", "--json", *SMALL),
         "too_long": too_long(folder),
+        "text_stream": text_stream(folder / "text"),
+        "text_stream_resumed": text_stream(folder / "text2", str(folder / "text/checkpoint-2")),
+        **{("ddp", name): train(folder / f"ddp-{name}", 2, family=name, **CONVERTING) for name in FAMILIES[1:]},
+        **{("ddp", "unlabelled", name): without_labels(folder / "none", 2, name) for name in FAMILIES},
         "fsdp": train(folder / "fsdp", 2, sharded=True, sample_steps=6, **SAVING),
         "fsdp_resumed": train(folder / "fsdp2", 2, sharded=True, resume=str(folder / "fsdp/checkpoint-4"), **SAVING),
+        **{("fsdp", n): train(folder / f"fsdp-{n}", 2, sharded=True, family=n, **CONVERTING) for n in FAMILIES[1:]},
+        **{("fsdp", "unlabelled", name): without_labels(folder / "none", 2, name, True) for name in FAMILIES},
+        "bf16": without_labels(folder / "none", 2, sharded=True, bf16=True),
     }
     torch.save(results, folder / f"rank{os.environ['RANK']}.pt")
     torch.distributed.destroy_process_group()

@@ -1,0 +1,28 @@
+"""What the ways of using several GPUs need, and which of them cannot work."""
+
+import dataclasses
+import logging
+
+import torch
+from transformers import Trainer, TrainingArguments
+
+logger = logging.getLogger(__name__)
+
+
+def prepare_sharding(trainer: Trainer) -> None:
+    """Before the model is wrapped."""
+    if (count := TrainingArguments.n_gpu.fget(trainer.args)) > 1:  # ours is at most 1
+        logger.warning(
+            f"This process trains on one of the {count} GPUs. To use them all, start it with `accelerate launch "
+            f"--multi_gpu --num_processes {count}`, followed by `-m hf_klflow train ...` or by your script."
+        )
+    plugin = trainer.accelerator.state.fsdp_plugin if trainer.is_fsdp_enabled else None
+    flat = "DeepSpeed" if trainer.is_deepspeed_enabled else "FSDP1" if plugin and plugin.fsdp_version == 1 else None
+    if flat and trainer.args.optim == "muon":
+        raise ValueError(
+            f"{flat} flattens the weights, and Muon needs whole matrices. Shard with FSDP2 (fsdp_version: 2 in "
+            "Accelerate's config), or pass optim='adamw_torch' (--optim adamw_torch)."
+        )
+    if plugin and plugin.fsdp_version == 2 and plugin.mixed_precision_policy is not None:
+        # Accelerate would also add up gradients in 16 bits, over processes and over accumulation steps.
+        plugin.mixed_precision_policy = dataclasses.replace(plugin.mixed_precision_policy, reduce_dtype=torch.float32)

@@ -1,0 +1,156 @@
+"""What matters for large data and on GPUs, as far as one CPU can show it."""
+
+import itertools
+import json
+from types import SimpleNamespace
+
+import pytest
+import torch
+from datasets import Dataset
+from kit import STORIES, busy_model, make_trainer, tiny_model
+from parents import converted
+from torch.overrides import TorchFunctionMode
+from training_kit import word_tokenizer
+from transformers import TrainerCallback, TrainingArguments
+
+from hf_klflow.data import load_data
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.training import encoding, rows, store
+from hf_klflow.training.examples import Collator
+from hf_klflow.training.streams import StreamLoader
+
+TEXTS = Dataset.from_dict({"text": STORIES})
+
+
+@pytest.fixture
+def tokenized(monkeypatch):
+    """The texts of each call of the tokenizer."""
+    calls, encode = [], TextCodec.encode_all
+    monkeypatch.setattr(TextCodec, "encode_all", lambda c, texts, **k: calls.append(texts) or encode(c, texts, **k))
+    return calls
+
+
+@pytest.mark.parametrize("kind", ["bytes", "word pieces"])
+def test_book_is_tokenized_in_pieces_to_the_tokens_of_the_whole(tmp_path, tokenizer, tokenized, monkeypatch, kind):
+    for module, name, size in [(encoding, "PIECE_CHARACTERS", 100), (encoding, "BATCH_CHARACTERS", 300)]:
+        monkeypatch.setattr(module, name, size)
+    monkeypatch.setattr(store, "_IN_MEMORY_BYTES", 0)
+    tokenizer, book = tokenizer if kind == "bytes" else word_tokenizer(STORIES), "\n\n".join(STORIES)
+    dataset = Dataset.from_dict({"text": [book]})
+    found = make_trainer(tiny_model(), tmp_path, dataset, tokenizer).train_dataset.rows
+    assert list(itertools.chain(*found["tokens"]))[1:-1] == tokenizer.encode(book, add_special_tokens=False)
+    assert found.cache_files and max(sum(map(len, texts)) for texts in tokenized) < 400 < len(book)
+    tokenized.clear()
+    make_trainer(tiny_model(), tmp_path, dataset, tokenizer)
+    assert sum(len(text) for texts in tokenized for text in texts) < 10  # it comes from the cache
+
+
+def test_stream_draws_on_all_of_its_files_at_once(tmp_path):
+    for topic in range(40):
+        (tmp_path / f"{topic}.jsonl").write_text("".join(f'{{"text": "{topic} n{row}"}}\n' for row in range(20)))
+    texts = [row["text"] for row in load_data(tmp_path, streaming=True, validation_size=0)["train"]]
+    assert len({text.split()[0] for text in texts[:40]}) == 40 and len(texts) == len(set(texts)) == 800
+
+
+def test_processes_tokenize_only_their_own_rows_of_a_stream(tmp_path, tokenizer, tokenized):
+    trainer = make_trainer(tiny_model(), tmp_path, TEXTS.to_iterable_dataset(), tokenizer)
+    like = torch.utils.data.DataLoader([], 2, collate_fn=Collator())
+    for rank in range(3):
+        tokenized.clear()
+        next(iter(StreamLoader(trainer.train_dataset, like, rank, 3)))
+        assert tokenized == [STORIES[rank::3]]
+    lone = make_trainer(tiny_model(), tmp_path, TEXTS.take(1).to_iterable_dataset(), tokenizer).train_dataset
+    assert len(next(iter(StreamLoader(lone, like, 1, 3)))["input_ids"]) == 2  # or the others would wait for ever
+
+
+@pytest.mark.parametrize(("workers", "saved"), [(0, True), (0, False), (2, True)])
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_stream_resumes_from_its_place_without_tokenizing_again(
+    tmp_path, tokenizer, tokenized, monkeypatch, workers, saved
+):
+    monkeypatch.setattr(rows, "GROUP_ROWS", 4)
+
+    def run(checkpoint=None):
+        options = {"max_steps": 7, "save_strategy": "steps", "save_steps": 5, "per_device_train_batch_size": 3}
+        stream = TEXTS.to_iterable_dataset(2).shuffle(seed=0, buffer_size=8, max_buffer_input_shards=1)
+        trainer = make_trainer(tiny_model(), tmp_path, stream, tokenizer, dataloader_num_workers=workers, **options)
+        tokenized.clear()
+        trainer.train(checkpoint)
+        return trainer.model.state_dict(), list(tokenized)
+
+    unbroken, everything = run()
+    place = tmp_path / "checkpoint-5/stream_0.json"
+    assert json.loads(place.read_text())["before"] == 4
+    if not saved:  # as in the checkpoints of version 0.1
+        place.unlink()
+    resumed, again = run(str(place.parent))
+    torch.testing.assert_close(resumed, unbroken, atol=0, rtol=0)
+    assert workers or (everything[0] in again) != saved
+
+
+class Reads(TorchFunctionMode, TrainerCallback):
+    """Counts what would wait for a GPU, from the start of a step to the start of its update."""
+
+    WAITING = ("item", "tolist", "__bool__", "__int__", "__float__", "__index__", "nonzero", "masked_select", "cpu")
+
+    def __init__(self):
+        super().__init__()
+        self.steps = []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        index = args[1] if name == "__getitem__" else ()
+        masks = [i for i in (index if isinstance(index, tuple) else [index]) if getattr(i, "dtype", 0) == torch.bool]
+        if name in self.WAITING or masks:
+            self.steps[-1].append(name)
+        return func(*args, **(kwargs or {}))
+
+    def on_step_begin(self, *args, **kwargs):
+        self.steps.append([])
+        self.__enter__()
+
+    def on_pre_optimizer_step(self, *args, **kwargs):
+        self.__exit__(None, None, None)
+
+
+@pytest.mark.parametrize("family", [None, "llama", "bert"])
+def test_training_batch_reads_from_the_device_twice(tmp_path, tokenizer, family):
+    model, reads = converted(family) if family else busy_model(self_conditioning=True, input_top_k=8), Reads()
+    trainer = make_trainer(model, tmp_path, TEXTS, tokenizer, max_steps=2, tasks="continue,spans", lanes="flow,1,4")
+    trainer.add_callback(reads)  # after the guard
+    trainer.train()
+    # Given a padding mask, transformers asks whether it is all ones.
+    assert reads.steps == [["tolist", *["__bool__"] * (family == "bert"), "tolist"]] * 2
+
+
+def test_batches_for_an_accelerator_come_in_few_lengths_and_a_full_canvas_is_not_padded(tmp_path, tokenizer):
+    lengths = {Collator(canvas=1000)([{"input_ids": [1] * n}])["input_ids"].shape[1] for n in range(1, 1001, 9)}
+    assert lengths == {*range(64, 1000, 64), 1000}
+    assert make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer).data_collator.canvas is None  # on a CPU
+
+
+@pytest.mark.parametrize("way", ["FSDP1", "DeepSpeed"])
+def test_muon_is_refused_where_weights_are_flattened(tmp_path, tokenizer, way):
+    trainer = make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer)
+    trainer.is_fsdp_enabled, trainer.is_deepspeed_enabled = way == "FSDP1", way == "DeepSpeed"
+    trainer.accelerator = SimpleNamespace(state=SimpleNamespace(fsdp_plugin=SimpleNamespace(fsdp_version=1)))
+    with pytest.raises(ValueError, match=f"{way} flattens.*FSDP2.*adamw_torch"):
+        trainer.train()
+
+
+def test_flattened_weights_keep_their_rates_and_decay(tmp_path, tokenizer):
+    def groups(flat):
+        trainer = make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer, optim="adamw_torch", weight_decay=0.1)
+        for parameter in trainer.model.parameters() if flat else ():
+            parameter.data = parameter.data.flatten()
+        return [(g["lr"], g["weight_decay"], len(g["params"])) for g in trainer.create_optimizer().param_groups]
+
+    assert groups(True) == groups(False)
+
+
+def test_one_process_uses_one_of_several_gpus_and_says_how_to_use_all(tmp_path, tokenizer, monkeypatch, caplog):
+    monkeypatch.setattr(TrainingArguments, "n_gpu", property(lambda _: 4))
+    trainer = make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer, max_steps=1)
+    trainer.train()
+    assert trainer.model_wrapped is trainer.model and trainer.args.train_batch_size == 8
+    assert "accelerate launch --multi_gpu --num_processes 4" in caplog.text
