@@ -23,6 +23,11 @@ def prepare_sharding(trainer: Trainer) -> None:
             f"{flat} flattens the weights, and Muon needs whole matrices. Shard with FSDP2 (fsdp_version: 2 in "
             "Accelerate's config), or pass optim='adamw_torch' (--optim adamw_torch)."
         )
+    if plugin and (trainer.model.config.parent or {}).get("kind") == "masked":
+        raise ValueError(
+            "FSDP cannot shard a masked parent: Accelerate would part the weights that its head shares. Launch with "
+            "DDP (accelerate launch --multi_gpu), for which such models are small enough."
+        )
     if plugin and plugin.fsdp_version == 2 and plugin.mixed_precision_policy is not None:
         # Accelerate would also add up gradients in 16 bits, over processes and over accumulation steps.
         plugin.mixed_precision_policy = dataclasses.replace(plugin.mixed_precision_policy, reduce_dtype=torch.float32)

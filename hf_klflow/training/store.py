@@ -4,6 +4,7 @@
 """
 
 import itertools
+import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,15 +19,15 @@ from hf_klflow.training.rows import RowMaker, in_groups
 _IN_MEMORY_BYTES = 1 << 20
 _READ_ROWS = 32
 _WRITTEN_POSITIONS = 1 << 18
-_SCHEMA = pa.schema(
-    {"prompt": pa.list_(pa.int32()), "tokens": pa.list_(pa.int32()), "written": pa.int32(), "note": pa.string()}
-)
 
 
 def _read(dataset: datasets.Dataset, name: str) -> Iterator[Row]:
+    dataset = dataset.with_format(None)
+    if dataset.cache_files:  # a mapping of our own, so that the pages we read leave this process when we are done
+        dataset = pickle.loads(pickle.dumps(dataset))
     size = min(_READ_ROWS, 1 + BATCH_CHARACTERS * dataset.data.num_rows // max(1, dataset.data.nbytes))
     with datasets.utils.tqdm(desc=f"Tokenizing {name} data", total=len(dataset), unit=" rows", leave=False) as bar:
-        for batch in dataset.with_format(None).iter(size):
+        for batch in dataset.iter(size):
             rows = [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
             yield from rows
             bar.update(len(rows))
@@ -34,9 +35,11 @@ def _read(dataset: datasets.Dataset, name: str) -> Iterator[Row]:
 
 def _write(dataset: datasets.Dataset, maker: RowMaker, name: str, sink: pa.NativeFile) -> None:
     rows = itertools.chain.from_iterable(map(maker, in_groups(_read(dataset, name))))
-    with pa.ipc.new_stream(sink, _SCHEMA) as writer:
+    ids = pa.list_(pa.uint16() if max(maker.codec.tokenizer.get_vocab().values()) < 1 << 16 else pa.int32())
+    schema = pa.schema({"prompt": ids, "tokens": ids, "written": pa.int32(), "note": pa.string()})
+    with pa.ipc.new_stream(sink, schema) as writer:
         while batch := list(itertools.islice(rows, 1 + _WRITTEN_POSITIONS // maker.layout.length)):
-            writer.write_batch(pa.RecordBatch.from_pylist(batch, _SCHEMA))
+            writer.write_batch(pa.RecordBatch.from_pylist(batch, schema))
 
 
 def tokenized(dataset: datasets.Dataset, maker: RowMaker, name: str) -> datasets.Dataset:

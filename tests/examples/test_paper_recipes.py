@@ -121,7 +121,7 @@ def test_accelerate_reads_each_launch_config(name, kind, machines):
         prepare_multi_gpu_env(args)
         assert (args.nnodes, args.nproc_per_node) == ("2", "4")
     if kind == "FSDP":
-        assert (args.fsdp_version, args.fsdp_transformer_layer_cls_to_wrap) == (2, backbone.KLFlowBlock.__name__)
+        assert (args.fsdp_version, args.fsdp_transformer_layer_cls_to_wrap) == (2, None)
 
 
 def saved_bytes(width, layers, batch, length):

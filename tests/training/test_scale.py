@@ -36,7 +36,8 @@ def test_book_is_tokenized_in_pieces_to_the_tokens_of_the_whole(tmp_path, tokeni
         monkeypatch.setattr(module, name, size)
     monkeypatch.setattr(store, "_IN_MEMORY_BYTES", 0)
     tokenizer, book = tokenizer if kind == "bytes" else word_tokenizer(STORIES), "\n\n".join(STORIES)
-    dataset = Dataset.from_dict({"text": [book]})
+    Dataset.from_dict({"text": [book]}).save_to_disk(tmp_path / "book")
+    dataset = Dataset.load_from_disk(tmp_path / "book")
     found = make_trainer(tiny_model(), tmp_path, dataset, tokenizer).train_dataset.rows
     assert list(itertools.chain(*found["tokens"]))[1:-1] == tokenizer.encode(book, add_special_tokens=False)
     assert found.cache_files and max(sum(map(len, texts)) for texts in tokenized) < 400 < len(book)
@@ -135,6 +136,14 @@ def test_muon_is_refused_where_weights_are_flattened(tmp_path, tokenizer, way):
     trainer.is_fsdp_enabled, trainer.is_deepspeed_enabled = way == "FSDP1", way == "DeepSpeed"
     trainer.accelerator = SimpleNamespace(state=SimpleNamespace(fsdp_plugin=SimpleNamespace(fsdp_version=1)))
     with pytest.raises(ValueError, match=f"{way} flattens.*FSDP2.*adamw_torch"):
+        trainer.train()
+
+
+def test_masked_parent_is_sent_from_fsdp_to_ddp(tmp_path, tokenizer):
+    trainer = make_trainer(converted("bert"), tmp_path, TEXTS, tokenizer)
+    trainer.is_fsdp_enabled = True
+    trainer.accelerator = SimpleNamespace(state=SimpleNamespace(fsdp_plugin=SimpleNamespace(fsdp_version=2)))
+    with pytest.raises(ValueError, match="Launch with DDP"):
         trainer.train()
 
 

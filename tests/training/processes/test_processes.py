@@ -13,6 +13,7 @@ import two_ranks
 from transformers import AutoModel
 
 pytestmark = pytest.mark.xdist_group("processes")
+WAYS = {None: ("ddp", "fsdp"), "gpt2": ("ddp", "fsdp"), "bert": ("ddp",)}
 
 
 def launch(job, folder):
@@ -88,7 +89,7 @@ def test_sharded_run_resumes_with_both_optimizers_and_writes_samples(ranks, fold
 @pytest.mark.parametrize("family", two_ranks.FAMILIES[1:])
 def test_converted_model_gets_the_gradient_of_one_process_and_saves_whole(ranks, folder, family):
     alone = two_ranks.train(folder / f"alone-{family}", 1, family=family, **two_ranks.CONVERTING)
-    for way in ("ddp", "fsdp"):
+    for way in WAYS[family]:
         torch.testing.assert_close(ranks[0][way, family]["grads"], alone["grads"], atol=1e-5, rtol=1e-4)
         saved = AutoModel.from_pretrained(folder / f"{way}-{family}").state_dict()
         torch.testing.assert_close(saved, ranks[1][way, family]["weights"], atol=0, rtol=0)
@@ -97,12 +98,12 @@ def test_converted_model_gets_the_gradient_of_one_process_and_saves_whole(ranks,
 @pytest.mark.parametrize("family", two_ranks.FAMILIES)
 def test_batch_without_labels_in_one_process_adds_nothing(ranks, folder, family):
     expected = two_ranks.without_labels(folder / "none", 1, family)
-    for way in ("ddp", "fsdp"):
+    for way in WAYS[family]:
         torch.testing.assert_close(ranks[0][way, "unlabelled", family], expected, atol=1e-5, rtol=1e-4)
 
 
 def test_sharded_muon_gathers_each_matrix_once_and_takes_the_same_steps(ranks):
-    assert ranks[0]["fsdp"]["collectives"] == 12
+    assert ranks[0]["fsdp"]["collectives"] == 12 + 1  # the matrices, and the norm that the guard checks
     torch.testing.assert_close(ranks[0]["fsdp"]["weights"], ranks[0]["ddp"]["weights"], atol=2e-3, rtol=0)
 
 

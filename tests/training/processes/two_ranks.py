@@ -166,8 +166,8 @@ if __name__ == "__main__":
         **{("ddp", "unlabelled", name): without_labels(folder / "none", 2, name) for name in FAMILIES},
         "fsdp": train(folder / "fsdp", 2, sharded=True, sample_steps=6, **SAVING),
         "fsdp_resumed": train(folder / "fsdp2", 2, sharded=True, resume=str(folder / "fsdp/checkpoint-4"), **SAVING),
-        **{("fsdp", n): train(folder / f"fsdp-{n}", 2, sharded=True, family=n, **CONVERTING) for n in FAMILIES[1:]},
-        **{("fsdp", "unlabelled", name): without_labels(folder / "none", 2, name, True) for name in FAMILIES},
+        ("fsdp", "gpt2"): train(folder / "fsdp-gpt2", 2, sharded=True, family="gpt2", **CONVERTING),
+        **{("fsdp", "unlabelled", name): without_labels(folder / "none", 2, name, True) for name in FAMILIES[:2]},
         "bf16": without_labels(folder / "none", 2, sharded=True, bf16=True),
     }
     torch.save(results, folder / f"rank{os.environ['RANK']}.pt")
