@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypedDict
 
 import datasets
 import torch
@@ -29,7 +30,7 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
 from hf_klflow.training.duration import default_steps
-from hf_klflow.training.examples import Data
+from hf_klflow.training.examples import Data, Examples
 from hf_klflow.training.model_card import is_hub_name
 from hf_klflow.training.progress import Progress
 from hf_klflow.training.tokenizer import train_tokenizer
@@ -70,6 +71,12 @@ PARENT_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
 BAR_LOGGING_STEPS = 5
 VOCABULARY_MULTIPLE = 64  # GPUs multiply such matrices faster. The spare ids are never generated.
+
+
+class CardNames(TypedDict):
+    finetuned_from: str
+    dataset: str
+    dataset_tags: list[str]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -177,6 +184,7 @@ def _choose_steps(trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: 
     """Unless a flag or a recipe says how long to train. A resumed run keeps the length that it started with."""
     if args.recipe or args.max_steps is not None or args.num_train_epochs is not None:
         return
+    assert isinstance(trainer.train_dataset, Examples)  # a stream needs --max-steps
     examples = len(trainer.train_dataset)
     epoch = math.ceil(examples / trainer.get_total_train_batch_size(trainer.args))
     steps = (
@@ -193,18 +201,16 @@ def _state(checkpoint: str) -> dict[str, int]:
     return json.loads(Path(checkpoint, "trainer_state.json").read_text())
 
 
-def _card_names(args: argparse.Namespace) -> dict[str, str | list[str]]:
+def _card_names(args: argparse.Namespace) -> CardNames:
     """A resumed model is loaded from its checkpoint, which is not what it started from."""
     data = args.data.removeprefix("hf://datasets/")
-    names: dict[str, str | list[str]] = {"dataset": data}
-    if not is_hub_name(data):
-        names = {"dataset": Path(data).resolve().name, "dataset_tags": []}
-    return names | {"finetuned_from": locate(args.model) if args.model == "bundled" else args.model or ""}
+    base = locate(args.model) if args.model == "bundled" else args.model or ""
+    if is_hub_name(data):
+        return CardNames(finetuned_from=base, dataset=data, dataset_tags=[data])
+    return CardNames(finetuned_from=base, dataset=Path(data).resolve().name, dataset_tags=[])
 
 
-def _train_and_save(
-    trainer: KLFlowTrainer, checkpoint: str | None, names: dict[str, str | list[str]]
-) -> dict[str, object]:
+def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardNames) -> dict[str, object]:
     folder, progress = trainer.args.output_dir, Progress()
     for callback in (PrinterCallback, ProgressCallback):
         trainer.pop_callback(callback)

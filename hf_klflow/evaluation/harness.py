@@ -76,7 +76,8 @@ def run(program: str, tests: str) -> None:
     names = {node.name for node in ast.walk(tree) if isinstance(node, Function) and _is_test(node)}
     classes = [node.name for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
     asserts = any(isinstance(node, ast.Assert) for node in ast.walk(tree))
-    marked = compile(ast.fix_missing_locations(_Marker().visit(tree)), "tests", "exec")  # type: ignore[type-var]
+    _Marker().generic_visit(tree)
+    marked = compile(ast.fix_missing_locations(tree), "tests", "exec")
     sys.modules["solution"], space = module, vars(module)
     exec(compile(program, "solution", "exec"), space)  # as an import, so its own main block does not run
     space.update({"__name__": "__main__", _RAN: ran.add})

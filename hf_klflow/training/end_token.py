@@ -38,11 +38,13 @@ def hand_over_end(model: KLFlowModel, old: Layout, new: int | None) -> None:
     if old.end_token_id is None or new is None or new == old.end_token_id:
         return
     logger.warning("The end token changes from id %d to id %d.", old.end_token_id, new)
-    matrices = (model.get_input_embeddings().weight, model.get_output_embeddings().weight)
     if hasattr(model, "peft_config"):  # which must fit its base as that is saved
-        if not matrices[1].requires_grad:
+        if not any(weight.requires_grad for weight in model.get_output_embeddings().parameters()):
             logger.warning("The adapter leaves the head frozen. To learn to end well, add it to modules_to_save.")
         return
     model.log_unigram[[new, old.end_token_id]] = model.log_unigram[[old.end_token_id, new]]
-    for matrix in matrices if new >= old.tokenizer_size > 0 else ():
+    for module in (
+        (model.get_input_embeddings(), model.get_output_embeddings()) if new >= old.tokenizer_size > 0 else ()
+    ):
+        matrix = module.get_parameter("weight")
         matrix[new] = matrix[old.end_token_id]

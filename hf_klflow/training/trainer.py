@@ -59,7 +59,7 @@ class KLFlowTrainer(TokenMeanTrainer):
 
     def __init__(
         self,
-        model: PreTrainedModel | str | os.PathLike[str] | None = None,
+        model: KLFlowModel | str | os.PathLike[str] | None = None,
         args: TrainingArguments | None = None,
         data_collator: Collate | None = None,
         train_dataset: Data | None = None,
