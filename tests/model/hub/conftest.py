@@ -1,3 +1,5 @@
+import contextlib
+import importlib
 import threading
 
 import pytest
@@ -6,6 +8,9 @@ from huggingface_hub import constants, hf_api
 from kit import busy_model
 from stand_in_hub import TOKEN, StandInHub
 from transformers import pipeline
+
+with contextlib.suppress(ImportError):  # peft imports it, and it then asks the Hub for kernels: do that while offline
+    importlib.import_module("bitsandbytes")
 
 
 @pytest.fixture
