@@ -6,30 +6,18 @@ unscored they would give its length away, and the result would be no bound.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progress, ratio
 from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.model.likelihood import blocks
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import Canvas, collate
+from hf_klflow.text.canvas import collate
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
-
-
-def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Canvas]:
-    """The canvases that write `target` after `prompt`, each on the latest context."""
-    written = 0
-    while written < len(target):
-        before, rest = target[max(0, written - layout.length) : written], target[written : written + layout.length]
-        if layout.answer_tokens:
-            canvas = layout.answer(prompt, before, rest)
-        else:
-            canvas = layout.continuation(layout.started(prompt) + before, len(target) - written, rest)
-        yield canvas
-        written += canvas.slots[0].stop - canvas.slots[0].start
 
 
 def score_likelihood(

@@ -12,9 +12,23 @@ from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lanes import has_filler, lane_blocks, until_end
+from hf_klflow.text.layout import Layout
 from hf_klflow.text.sentences import find_breaks
 
 POSITIONS_IN_A_PASS = 2**15
+
+
+def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Canvas]:
+    """The canvases that write `target` after `prompt`, each on the latest context."""
+    written = 0
+    while written < len(target):
+        before, rest = target[max(0, written - layout.length) : written], target[written : written + layout.length]
+        if layout.answer_tokens:
+            canvas = layout.answer(prompt, before, rest)
+        else:
+            canvas = layout.continuation(layout.started(prompt) + before, len(target) - written, rest)
+        yield canvas
+        written += canvas.slots[0].stop - canvas.slots[0].start
 
 
 def lane_canvases(
