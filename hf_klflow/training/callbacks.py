@@ -47,8 +47,8 @@ class Housekeeping(TrainerCallback):
 
     def on_push_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         """`Trainer` copies only a checkpoint's weights and settings to the folder that it pushes."""
-        if self.trainer.push_in_progress is not None:  # otherwise the files would change under it, and it would fail
-            self.trainer.push_in_progress.wait_until_done()
+        if push := getattr(self.trainer, "push_in_progress", None):  # only a run with push_to_hub has it by now
+            push.wait_until_done()  # otherwise the files would change under it, and it would fail
         source, target = Path(args.output_dir, f"checkpoint-{state.global_step}"), Path(args.output_dir)
         for module in source.glob("*.py"):
             shutil.copy(module, target)
