@@ -23,5 +23,5 @@ lint: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,demo,eval,peft]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,demo,eval,peft,serve,langchain,harness]"
 	touch $@

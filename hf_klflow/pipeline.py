@@ -1,5 +1,6 @@
 """The "kl-flow-generation" pipeline. It takes and returns what the text-generation pipeline does, and fills gaps."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
@@ -43,6 +44,36 @@ class Item(TypedDict, total=False):
     outputs: list[Output]
 
 
+class _Task(str):
+    """Our task's name, which also equals "text-generation": LangChain compares, and refuses any other."""
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return other in (TASK, "text-generation")
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
+@contextlib.contextmanager
+def _ending_on_error(streamer: BaseStreamer | None) -> Iterator[None]:
+    """Whoever reads from the streamer in another thread would otherwise go on waiting."""
+    try:
+        yield
+    except Exception:
+        if streamer is not None and hasattr(streamer, "end"):
+            streamer.end()
+        raise
+
+
+def new_text(codec: TextCodec, item: Item, tokens: list[int]) -> str:
+    """The text of the tokens that continue or answer a prompt."""
+    if "texts" not in item:
+        return (codec.decode_inner if item["request"].begun else codec.decode_answer)(tokens)
+    return codec.decode_fills(item["texts"], [tokens])[0] if item["given"] else codec.decode(tokens)
+
+
 class KLFlowPipeline(Pipeline):
     """Continues a text, answers a prompt or a chat, or fills the gaps marked `<mask>`.
 
@@ -72,6 +103,7 @@ class KLFlowPipeline(Pipeline):
         kwargs.pop("local_files_only", None)  # `pipeline` has used it, and passes it on
         super().__init__(model, tokenizer, **kwargs)
         self._codec = TextCodec(tokenizer)
+        self.task: str = _Task(TASK) if self.task in ("", TASK) else self.task
 
     @property
     def generation_config(self) -> KLFlowGenerationConfig:
@@ -83,7 +115,8 @@ class KLFlowPipeline(Pipeline):
                 del kwargs[name]
         preprocess = {name: kwargs.pop(name) for name in _PREPROCESS if name in kwargs}
         postprocess = {name: kwargs.pop(name) for name in _POSTPROCESS if name in kwargs}
-        self._settings(kwargs)  # so that a mistake shows at once
+        with _ending_on_error(kwargs.get("streamer")):
+            self._settings(kwargs)  # so that a mistake shows at once
         return preprocess, kwargs, postprocess
 
     def _settings(self, given: Mapping[str, object]) -> KLFlowGenerationConfig:
@@ -177,15 +210,7 @@ class KLFlowPipeline(Pipeline):
             fills = self._codec.decode_fills(item["texts"], output.parts)
             pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
             return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
-        given = item["given"]
-        if "texts" not in item:
-            text = (self._codec.decode_inner if output.request.begun else self._codec.decode_answer)(output.parts[0])
-        else:
-            text = (
-                self._codec.decode_fills(item["texts"], output.parts)[0]
-                if given
-                else self._codec.decode(output.parts[0])
-            )
+        given, text = item["given"], new_text(self._codec, item, output.parts[0])
         if not full:
             return {"generated_text": text}
         if isinstance(given, Chat):
@@ -212,7 +237,8 @@ class KLFlowPipeline(Pipeline):
         def results(numbered: Iterable[tuple[int, object]]) -> Iterator[list[Record]]:
             numbered = iter(numbered)
             while chunk := list(itertools.islice(numbered, batch_size)):
-                batch = [self.preprocess(given, **preprocess_params) for _, given in chunk]
+                with _ending_on_error(options.get("streamer")):
+                    batch = [self.preprocess(given, **preprocess_params) for _, given in chunk]
                 for (index, _), item in zip(chunk, batch, strict=True):
                     item["request"].index = index
                 for item in self.forward(batch, **options):

@@ -20,7 +20,7 @@ import importlib.metadata, json, sys
 site = sys.argv[1]
 sys.path.insert(0, site)
 sys.modules.update(dict.fromkeys(["peft", "evaluate", "sacrebleu", "rouge_score", "bert_score", "matplotlib"]))
-sys.modules["gradio"] = None
+sys.modules.update(dict.fromkeys(["gradio", "fastapi", "uvicorn", "openai", "lm_eval", "langchain_huggingface"]))
 (installed,) = importlib.metadata.distributions(path=[site])
 (script,) = installed.entry_points.select(group="console_scripts", name="klflow")
 for command in json.loads(sys.argv[2]):
@@ -33,7 +33,7 @@ assert all(module.__file__.startswith(site) for name, module in sys.modules.item
 def wheel(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel")
     source = folder / "source"  # a copy, because setuptools builds in place and reuses what an earlier build left
-    for name in ("hf_klflow", "tests", "examples"):
+    for name in ("hf_klflow", "klflow_launcher", "tests", "examples"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
@@ -46,8 +46,8 @@ def wheel(tmp_path_factory):
 def test_wheel_holds_the_package_and_its_licence_and_nothing_else(wheel):
     names = set(wheel.namelist())
     modules = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("hf_klflow/**/*.py")}
-    assert modules | {"hf_klflow/py.typed"} <= names
-    assert all(re.match(r"hf_klflow(/|-.*\.dist-info/)", name) for name in names)
+    assert modules | {"hf_klflow/py.typed", "klflow_launcher/__init__.py", "klflow_launcher/flags.json"} <= names
+    assert all(re.match(r"klflow_launcher/|hf_klflow(/|-.*\.dist-info/)", name) for name in names)
     assert any(name.endswith("licenses/LICENSE") for name in names)
 
 
@@ -60,7 +60,7 @@ def test_wheel_needs_six_packages_and_leaves_the_rest_to_extras(wheel):
     metadata = email.message_from_bytes(wheel.read(next(n for n in wheel.namelist() if n.endswith("/METADATA"))))
     core = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
     assert core == {"torch", "transformers", "accelerate", "datasets", "pyyaml", "charset-normalizer"}
-    assert {"demo", "eval", "peft"} <= set(metadata.get_all("Provides-Extra"))
+    assert {"demo", "eval", "peft", "serve", "langchain", "harness"} <= set(metadata.get_all("Provides-Extra"))
 
 
 def test_wheel_trains_and_generates_outside_the_checkout_without_extras(wheel, tmp_path):

@@ -1,5 +1,6 @@
 """Loading the model or tokenizer that a flag names."""
 
+import contextlib
 import glob
 import os
 
@@ -7,15 +8,16 @@ import torch
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 from transformers.utils import cached_file, logging
 
-from hf_klflow import BUNDLED_MODEL
 from hf_klflow.common.extras import require
 from hf_klflow.common.upstream import optional_file
+from hf_klflow.model.adapters import tokenizer_source
+from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.modeling_klflow import KLFlowModel
 
 
 def locate(name: str, what: str = "model") -> str:
     """`name` as `from_pretrained` takes it. A mistyped folder fails here, rather than after retries on the Hub."""
-    path = BUNDLED_MODEL if name == "bundled" else os.path.expanduser(name)
+    path = BUNDLED.get(name) or os.path.expanduser(name)
     if os.path.isdir(path):
         return path
     if os.path.exists(path):
@@ -27,11 +29,13 @@ def locate(name: str, what: str = "model") -> str:
 
 
 def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
-    path = locate(name, "tokenizer")
+    path, options = locate(name, "tokenizer"), dict[str, object]()
+    with contextlib.suppress(OSError):  # which comes again below, with a plainer message
+        path, options = tokenizer_source(path, {})
     if os.path.isdir(path) and not any(glob.glob(pattern, root_dir=path) for pattern in ("tokenizer*", "vocab*")):
         raise FileNotFoundError(f"{name} holds no tokenizer. Save one there, or name one with --tokenizer.")
     try:
-        return AutoTokenizer.from_pretrained(path)
+        return AutoTokenizer.from_pretrained(path, **options)
     except Exception as error:  # the tokenizers library raises a bare Exception for a damaged file
         raise OSError(f"No tokenizer could be loaded from {name}: {str(error).strip().splitlines()[0]}") from error
 

@@ -1,13 +1,21 @@
-"""Every use of a private part of transformers, each with its reason. `tests/common/test_upstream.py` watches them.
+"""Every use of a private part of transformers, and every patch of it or of peft, each with its reason.
+
+`tests/common/test_upstream.py` watches them. No patch changes what happens to another kind of model.
 
 The underscored names that transformers documents for subclasses are not private in this sense: `_init_weights`,
 `_no_split_modules`, `_supports_sdpa`, and a pipeline's `_sanitize_parameters`, `_forward` and `_load_tokenizer`.
 """
 
+import functools
+import inspect
+import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from transformers import PreTrainedConfig, PreTrainedModel
+from huggingface_hub.errors import EntryNotFoundError
+from transformers import AutoConfig, Pipeline, PreTrainedConfig, PreTrainedModel, pipelines
+from transformers.models.auto import auto_factory
 from transformers.utils import cached_file
 
 
@@ -44,3 +52,103 @@ def adopt_loading_rules(model: PreTrainedModel, inner: PreTrainedModel, path: st
 def forget_registration(pipeline: type) -> None:
     """With this attribute, saving a pipeline would write the default model's absolute path into config.json."""
     delattr(pipeline, "_registered_impl")
+
+
+def _wrap(owner: object, name: str, wrapper: Callable[..., object]) -> None:
+    """Calls of a function, method or class method now go to `wrapper(original, *args, **kwargs)`."""
+    found = inspect.getattr_static(owner, name)
+    original = found.__func__ if isinstance(found, classmethod) else found
+
+    @functools.wraps(original)
+    def wrapped(*args: object, **kwargs: object) -> object:
+        return wrapper(original, *args, **kwargs)
+
+    setattr(owner, name, classmethod(wrapped) if isinstance(found, classmethod) else wrapped)
+
+
+def keep_adapters_names(is_ours: Callable[..., bool], config_of: Callable[..., object]) -> None:
+    """The Auto classes and `pipeline` swap an adapter's name for its base model's, and only then choose a class.
+
+    So an adapter on a converted GPT-2 would give a bare GPT-2. Ours are hidden from that swap, and `AutoConfig`, which
+    then finds no config.json, asks `config_of`. Both functions take the name and the caller's options.
+    """
+
+    def find(original: Callable[..., str | None], model_id: str, *args: object, **kwargs: object) -> str | None:
+        found = original(model_id, *args, **kwargs)
+        return None if found and is_ours(model_id, kwargs) else found
+
+    def load(
+        original: Callable[..., object], cls: type, pretrained_model_name_or_path: str, **kwargs: object
+    ) -> object:
+        try:
+            return original(cls, pretrained_model_name_or_path, **kwargs)
+        except (ValueError, OSError) as error:
+            # Where the Hub could not be reached or refused, asking again would only take as long again.
+            if (error.__cause__ and not isinstance(error.__cause__, EntryNotFoundError)) or not is_ours(
+                pretrained_model_name_or_path, kwargs
+            ):
+                raise
+        return config_of(pretrained_model_name_or_path, kwargs)
+
+    for module in (auto_factory, pipelines):
+        _wrap(module, "find_adapter_config_file", find)
+    _wrap(AutoConfig, "from_pretrained", load)
+
+
+def redirect_tokenizers(model_type: str, locate: Callable[..., tuple[str, dict[str, object]]]) -> None:
+    """`pipeline` looks for a tokenizer under one name only, and an adapter may have its own or use its base's."""
+
+    def resolve(original: Callable[..., object], **kwargs: Any) -> object:
+        if getattr(kwargs["config"], "model_type", None) == model_type and kwargs["tokenizer"] is None:
+            name, options = kwargs["model_name"], {**kwargs["model_kwargs"], **kwargs["hub_kwargs"]}
+            if name is not None and (found := locate(name, options))[0] != name:
+                kwargs["model_name"] = found[0]
+                kwargs["hub_kwargs"] = {**kwargs["hub_kwargs"], "revision": found[1].get("revision")}
+        return original(**kwargs)
+
+    _wrap(pipelines, "_resolve_tokenizer", resolve)
+
+
+def share_text_generation(model_type: str, ours: type[Pipeline]) -> None:
+    """A task has one pipeline class, whatever the model. This one makes ours for our models, and else the usual one."""
+    task = pipelines.PIPELINE_REGISTRY.supported_tasks["text-generation"]
+    usual: Any = pipelines._resolve_impl(task["impl"])
+
+    class TextGenerationPipeline(usual):
+        def __new__(cls, model: PreTrainedModel, *args: object, **kwargs: object) -> Any:
+            return (ours if model.config.model_type == model_type else usual)(model, *args, **kwargs)
+
+    task["impl"] = TextGenerationPipeline
+
+
+def accept_default_model(path: str) -> None:
+    """`pipeline` warns that a default model may change on the Hub. One inside a package does not."""
+    warning = f"No model was supplied, defaulted to {path} "
+    logging.getLogger(pipelines.__name__).addFilter(lambda record: not str(record.msg).startswith(warning))
+
+
+def extend_peft(peft_model: type, kind: type, load: Callable[..., object], save: Callable[..., None]) -> None:
+    """`PeftModel` loads and saves only weights, and tells the model nothing. Ours have settings that must go along.
+
+    For models of this `kind`, `load` and `save` are called with peft's own function and its arguments.
+    """
+
+    def loading(original: Callable[..., object], cls: type, model: object, *args: object, **kwargs: object) -> object:
+        if isinstance(model, kind):
+            return load(functools.partial(original, cls), model, *args, **kwargs)
+        return original(cls, model, *args, **kwargs)
+
+    def saving(original: Callable[..., None], self: Any, *args: object, **kwargs: object) -> None:
+        if isinstance(self.get_base_model(), kind):
+            return save(original, self, *args, **kwargs)
+        return original(self, *args, **kwargs)
+
+    _wrap(peft_model, "from_pretrained", loading)
+    _wrap(peft_model, "save_pretrained", saving)
+
+
+def stream_error(message: str) -> object:
+    """What the handlers of `transformers serve` take from a stream's queue as its failure."""
+    from transformers.cli.serving.utils import _StreamError
+
+    return _StreamError(message)

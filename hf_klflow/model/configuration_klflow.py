@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from transformers import PreTrainedConfig
+from transformers import CONFIG_MAPPING, PreTrainedConfig
 
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
@@ -13,6 +13,8 @@ from hf_klflow.network.parts import Recipe
 FORMAT_VERSION = 2
 TASK = "kl-flow-generation"
 _PIPELINES = {TASK: {"impl": PIPELINE, "pt": ["AutoModel"], "type": "text"}}
+# The fields that can change when a trained model is loaded or fine-tuned.
+ADJUSTABLE = ("max_position_embeddings", "max_flow_time", "time_schedule", "blank_share", "input_top_k")
 
 _SHAPE = ("num_hidden_layers", "hidden_size", "num_attention_heads", "max_position_embeddings", "vocab_size")
 _SHAPES = {
@@ -81,6 +83,16 @@ class KLFlowConfig(PreTrainedConfig):
         super().__post_init__(**kwargs)
         self.validate()
         self.format_version = FORMAT_VERSION  # version 2 only adds fields, whose defaults mean what version 1 did
+
+    @classmethod
+    def from_pretrained(
+        cls, pretrained_model_name_or_path: str | os.PathLike[str], *args: object, **kwargs: object
+    ) -> PreTrainedConfig:
+        """As for any config. A parent's name gives that model's own: peft asks so whether a vocabulary has grown."""
+        values = {} if args or kwargs else cls.get_config_dict(pretrained_model_name_or_path)[0]
+        if (kind := values.get("model_type")) != cls.model_type and kind in CONFIG_MAPPING:
+            return CONFIG_MAPPING[kind].from_dict(values).get_text_config()
+        return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs)
 
     def to_diff_dict(self) -> dict[str, object]:
         """What is saved. It names our classes for machines that have only the model's repository."""

@@ -8,7 +8,11 @@ import os
 import re
 from pathlib import Path
 
-AUTO_MAP = {"AutoConfig": "configuration_klflow.KLFlowConfig", "AutoModel": "modeling_klflow.KLFlowModel"}
+AUTO_MAP = {
+    "AutoConfig": "configuration_klflow.KLFlowConfig",
+    "AutoModel": "modeling_klflow.KLFlowModel",
+    "AutoModelForCausalLM": "modeling_klflow.KLFlowModel",
+}
 PIPELINE = "pipeline_klflow.KLFlowPipeline"
 _IMPORT = re.compile(r"^( *)from hf_klflow\.([\w.]+) import", re.MULTILINE)
 # Saving from Hub code, transformers copies what the model's module names, and the pipeline must travel too.

@@ -10,12 +10,13 @@ from transformers.utils import CONFIG_NAME, GENERATION_CONFIG_NAME
 
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
 
 Source = str | os.PathLike[str]
 # A config.json at the top of an adapter's folder would make transformers look for a whole model there.
 ADAPTER_SETTINGS = "klflow"
 PRIOR_NAME = "prior.safetensors"
+ADAPTERS_FIELDS = ("canvas_layout", "bos_token_id", "eos_token_id", "pad_token_id", *ADJUSTABLE)
 _HUB_OPTIONS = ("cache_dir", "force_download", "proxies", "local_files_only", "token", "revision", "subfolder")
 
 
@@ -33,13 +34,23 @@ def save_adapter_settings(model: PreTrainedModel, folder: Source) -> None:
         save_file({"log_unigram": model.log_unigram.float().cpu()}, path / PRIOR_NAME)
 
 
-def load_adapter_settings(model: PreTrainedModel, source: Source, options: dict[str, object]) -> None:
-    options = {**options, "subfolder": Path(str(options.get("subfolder", "")), ADAPTER_SETTINGS).as_posix()}
-    if settings := saved_settings(source, options):
+def _inside(options: Mapping[str, object]) -> dict[str, object]:
+    return {**options, "subfolder": Path(str(options.get("subfolder", "")), ADAPTER_SETTINGS).as_posix()}
+
+
+def adapters_own_config(source: Source, options: Mapping[str, object]) -> KLFlowConfig | None:
+    """The configuration of the model on which the adapter was trained."""
+    path = optional_file(source, CONFIG_NAME, **_inside(options))
+    return KLFlowConfig.from_json_file(path) if path else None
+
+
+def load_adapter_settings(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
+    if (settings := saved_settings(source, _inside(options))) and (own := adapters_own_config(source, options)):
         model.generation_config = settings
-        model.config.canvas_layout = KLFlowConfig.from_pretrained(source, **options).canvas_layout
-        if prior := model.config.parent and optional_file(source, PRIOR_NAME, **options):
-            model.log_unigram.copy_(load_file(prior)["log_unigram"])
+        model.config.update({name: getattr(own, name) for name in ADAPTERS_FIELDS})
+        if path := model.config.parent and optional_file(source, PRIOR_NAME, **_inside(options)):
+            prior = load_file(path)["log_unigram"]
+            model.log_unigram.fill_(prior.min())[: len(prior)].copy_(prior)  # the model may have more tokens
 
 
 def saved_settings(source: Source, options: dict[str, object]) -> KLFlowGenerationConfig | None:

@@ -1,7 +1,6 @@
 """Saving and loading: a saved model carries its code, and nothing that is damaged loads as random weights."""
 
 import contextlib
-import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,13 +16,19 @@ from transformers.utils import (
     SAFE_WEIGHTS_NAME,
 )
 
-from hf_klflow.common.upstream import named_adapter, optional_file
+from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.conversion import describe, load_parent
-from hf_klflow.model.files import Source, hub_options, load_adapter_settings, save_adapter_settings, saved_settings
-
-_ADJUSTABLE = ("max_position_embeddings", "max_flow_time", "time_schedule", "blank_share", "input_top_k")
+from hf_klflow.model.adapters import base_of, fit_vocabulary, make_portable, point_at_base, renamed_weights
+from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
+from hf_klflow.model.conversion import describe, find_tokenizer, load_parent
+from hf_klflow.model.files import (
+    Source,
+    adapters_own_config,
+    hub_options,
+    load_adapter_settings,
+    save_adapter_settings,
+    saved_settings,
+)
 
 
 @contextlib.contextmanager
@@ -54,6 +59,12 @@ def _is_other_model(source: Source, options: Mapping[str, object]) -> bool:
     return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("model_type", "klflow") != "klflow"
 
 
+def _adjustments(options: Mapping[str, Any]) -> dict[str, Any]:
+    """What the caller sets, by name or in a config."""
+    given = {**(vars(options["config"]) if isinstance(options.get("config"), KLFlowConfig) else {}), **options}
+    return {name: given[name] for name in ADJUSTABLE if name in given}
+
+
 class KLFlowPreTrainedModel(PreTrainedModel):
     config: KLFlowConfig
     config_class = KLFlowConfig
@@ -69,23 +80,21 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
         adapter_name = kwargs.pop("adapter_name", "default")
-        listing = adapter and optional_file(adapter, ADAPTER_CONFIG_NAME, **adapter_options)
-        if listing and adapter == source and not Path(str(source), CONFIG_NAME).exists():
-            source = json.loads(Path(listing).read_text(encoding="utf-8"))["base_model_name_or_path"]
-            kwargs = {name: value for name, value in kwargs.items() if name not in ("revision", "subfolder")}
-        use_cache = kwargs.pop("use_cache", True)
+        base = None if adapter is None else base_of(adapter, adapter_options)
+        if base and adapter == source and not Path(str(source), CONFIG_NAME).exists():
+            source, kwargs = base.name, base.options(kwargs)
+        use_cache, chosen = kwargs.pop("use_cache", True), _adjustments(kwargs)
         if source is not None and _is_other_model(source, kwargs):
-            passed_on = {name: value for name, value in kwargs.items() if name[0] != "_" and name != "config"}
-            ours = {name: passed_on.pop(name) for name in _ADJUSTABLE if name in passed_on}
-            model, info = cls.from_language_model(source, **passed_on), dict[str, object]()
-            if ours.get("max_position_embeddings", 0) > model.config.max_position_embeddings:
-                raise ValueError(f"{source} holds {model.config.max_position_embeddings} tokens, and no more.")
-            model.config.update(ours)
-            model.config.validate()
+            if base and adapter and (own := adapters_own_config(adapter, adapter_options)) and own.parent:
+                masked = own.parent["kind"] == "masked"  # its mask token may be known only to the adapter's tokenizer
+                kwargs.setdefault("tokenizer", find_tokenizer(adapter, **adapter_options) if masked else None)
+            model, info = cls._from_parent(source, chosen, **kwargs), dict[str, object]()
         else:
             model, info = cls._from_weights(source, *args, **kwargs)
-        if listing and not model._holds_adapter():  # transformers loads one that lies beside the weights
+        if base and not model._holds_adapter():  # transformers loads one that lies beside the weights
             model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
+        if base:
+            model.config.update(chosen)  # the caller's word counts for more than the adapter's
         model.generation_config.use_cache &= use_cache is not False
         return (model, info) if wants_info else model  # type: ignore[return-value]
 
@@ -111,6 +120,18 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         else:
             parent, name = model, model.name_or_path
         return cls(describe(parent, name, tokenizer, hub_options(kwargs)), parent=parent).eval()
+
+    @classmethod
+    def _from_parent(cls, source: Source, adjustments: Mapping[str, Any], **kwargs: Any) -> Self:
+        if isinstance(config := kwargs.pop("config", None), KLFlowConfig) and attention_of(config):
+            kwargs.setdefault("attn_implementation", attention_of(config))  # the Auto classes put it there
+        passed_on = {name: value for name, value in kwargs.items() if name[0] != "_" and name not in ADJUSTABLE}
+        model = cls.from_language_model(source, **passed_on)
+        if adjustments.get("max_position_embeddings", 0) > model.config.max_position_embeddings:
+            raise ValueError(f"{source} holds {model.config.max_position_embeddings} tokens, and no more.")
+        model.config.update(adjustments)
+        model.config.validate()
+        return model
 
     @classmethod
     def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, dict[str, object]]:
@@ -146,16 +167,21 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         if peft_model_id is not None and optional_file(peft_model_id, ADAPTER_CONFIG_NAME, **options):
             stored = kwargs.get("adapter_state_dict") is None
-            if stored and not optional_file(peft_model_id, ADAPTER_SAFE_WEIGHTS_NAME, **options):
+            if stored and not (weights := optional_file(peft_model_id, ADAPTER_SAFE_WEIGHTS_NAME, **options)):
                 raise OSError(
                     f"{peft_model_id} has no {ADAPTER_SAFE_WEIGHTS_NAME}. A pickle such as adapter_model.bin is not "
                     "read: KL-Flow loads only safetensors files."
                 )
+            if stored and weights:
+                with _reading(peft_model_id):
+                    fit_vocabulary(self, peft_model_id, options)
+                    kwargs["adapter_state_dict"] = renamed_weights(weights)
         with _reading(peft_model_id):
             info = super().load_adapter(peft_model_id, *args, **{**kwargs, "ignore_mismatched_sizes": True})
         _refuse_random_weights(info.to_dict(), peft_model_id, kwargs.get("ignore_mismatched_sizes"))
         if peft_model_id is not None:
             load_adapter_settings(self, peft_model_id, options)
+        point_at_base(self)
         return info
 
     def _holds_adapter(self) -> bool:
@@ -173,6 +199,7 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         super().save_pretrained(save_directory, *args, **kwargs)
         if self.should_save_on_this_rank(kwargs.get("is_main_process", True)):
             save_adapter_settings(self, save_directory)
+            make_portable(save_directory)
             if push:
                 shared = ("commit_message", "private", "token", "create_pr")
                 repo = kwargs.get("repo_id", Path(save_directory).name)

@@ -1,12 +1,15 @@
 """Fails when a private part of transformers that we rely on changes, or when another creeps in."""
 
 import ast
+import shutil
 from pathlib import Path
 
 import pytest
 import transformers
 from kit import tiny_model
-from peft import LoraConfig, get_peft_model
+from parents import tiny_parent
+from peft import LoraConfig, PeftModel, get_peft_model
+from transformers.models.auto import auto_factory
 from transformers.pipelines import PIPELINE_REGISTRY
 
 import hf_klflow
@@ -40,9 +43,45 @@ def test_registering_a_pipeline_still_marks_its_class(monkeypatch):
 def test_auto_class_still_names_the_adapter_beside_its_base(tmp_path, monkeypatch):
     tiny_model().save_pretrained(tmp_path / "base")
     get_peft_model(KLFlowModel.from_pretrained(tmp_path / "base"), LoraConfig()).save_pretrained(tmp_path / "adapter")
+    shutil.rmtree(tmp_path / "adapter/klflow")  # as peft alone saves it
     monkeypatch.setattr(KLFlowModel, "from_pretrained", lambda name, adapter_kwargs, **_: (name, adapter_kwargs))
     name, adapter_kwargs = transformers.AutoModel.from_pretrained(tmp_path / "adapter")
     assert (Path(name), upstream.named_adapter(adapter_kwargs)) == (tmp_path / "base", tmp_path / "adapter")
+
+
+def test_upstream_alone_still_takes_an_adapter_for_its_parent(tmp_path, tokenizer, monkeypatch):
+    for part in (tiny_parent("gpt2"), tokenizer):
+        part.save_pretrained(tmp_path / "parent")
+    adapted = get_peft_model(KLFlowModel.from_pretrained(tmp_path / "parent"), LoraConfig(fan_in_fan_out=True))
+    adapted.save_pretrained(tmp_path / "adapter")
+    assert type(transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "adapter")) is KLFlowModel
+    monkeypatch.setattr(auto_factory, "find_adapter_config_file", auto_factory.find_adapter_config_file.__wrapped__)
+    assert type(transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "adapter")) is transformers.GPT2LMHeadModel
+
+
+def test_patches_leave_other_models_and_their_adapters_alone(tmp_path, tokenizer):
+    for part in (tiny_parent(), tokenizer):
+        part.save_pretrained(tmp_path / "base")
+    load = transformers.AutoModelForCausalLM.from_pretrained
+    get_peft_model(load(tmp_path / "base"), LoraConfig()).save_pretrained(tmp_path / "adapter")
+    assert not (tmp_path / "adapter/klflow").exists()
+    assert type(PeftModel.from_pretrained(model=load(tmp_path / "base"), model_id=tmp_path / "adapter")) is PeftModel
+    pipe = transformers.pipeline("text-generation", model=tmp_path / "adapter")
+    assert (type(pipe), type(pipe.model)) == (transformers.TextGenerationPipeline, transformers.LlamaForCausalLM)
+    assert pipe.model.active_adapters() == ["default"] and pipe.tokenizer.name_or_path == str(tmp_path / "base")
+    with pytest.raises(ValueError, match="model_type"):
+        transformers.AutoConfig.from_pretrained(tmp_path / "adapter")
+
+
+def test_only_our_default_model_goes_without_a_warning(monkeypatch, tmp_path, tokenizer, caplog):
+    monkeypatch.setattr(transformers.utils.logging.get_logger(), "propagate", True)
+    transformers.pipeline("kl-flow-generation")
+    assert "No model was supplied" not in caplog.text
+    KLFlowPipeline(tiny_model(), tokenizer).save_pretrained(tmp_path)
+    task = PIPELINE_REGISTRY.supported_tasks["kl-flow-generation"]
+    monkeypatch.setitem(task, "default", {"model": (str(tmp_path), "main")})
+    transformers.pipeline("kl-flow-generation")
+    assert "No model was supplied" in caplog.text
 
 
 def test_no_other_module_overrides_or_calls_a_private_method():

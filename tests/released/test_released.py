@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 import record
 import torch
-from transformers import AutoTokenizer
 
 from hf_klflow import BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
 
@@ -27,12 +26,8 @@ def test_every_public_name_argument_and_flag_still_exists():
 
 
 @pytest.mark.parametrize("name", ["model", "adapter", "bundled"])
-def test_stored_weights_give_the_same_logits_loss_and_seeded_text(name, tmp_path):
-    source = BUNDLED_MODEL if name == "bundled" else shutil.copytree(V1 / name, tmp_path / name)
-    if name == "adapter":
-        AutoTokenizer.from_pretrained(BUNDLED_MODEL).save_pretrained(source)
-        config = json.loads((source / "adapter_config.json").read_text())
-        (source / "adapter_config.json").write_text(json.dumps(config | {"base_model_name_or_path": BUNDLED_MODEL}))
+def test_stored_weights_give_the_same_logits_loss_and_seeded_text(name):
+    source = BUNDLED_MODEL if name == "bundled" else V1 / name  # the adapter names a package that is no longer there
     expected, found = json.loads((V1 / "behaviour.json").read_text())[name], record.behaviour(source)
     assert found.pop("texts") == expected.pop("texts")
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -11,6 +12,7 @@ from datasets import Dataset
 from huggingface_hub import HfApi
 from huggingface_hub.errors import HfHubHTTPError
 from kit import STORIES, busy_model, make_trainer
+from parents import converted
 from peft import LoraConfig, get_peft_model
 from stand_in_hub import TOKEN
 from transformers import AutoModel, pipeline
@@ -187,32 +189,41 @@ WITHOUT_THE_PACKAGE = """
 import json, sys
 sys.modules.update(dict.fromkeys(["hf_klflow", "datasets", "peft"]))  # importing these now fails
 import torch
-from transformers import AutoModel, pipeline
+from transformers import AutoModel, AutoModelForCausalLM, pipeline
 
 results = []
-for source, copy in [sys.argv[1:3], sys.argv[3:5], (sys.argv[2], None)]:
-    model = AutoModel.from_pretrained(source, trust_remote_code=True)
+for source, saver, copy in json.loads(sys.argv[1]):
+    model = (AutoModel if saver == "model" else AutoModelForCausalLM).from_pretrained(source, trust_remote_code=True)
     pipe = pipeline("kl-flow-generation", model=source, trust_remote_code=True)
     logits = model(torch.arange(6)[None]).logits.sum().item()
     results.append([logits, pipe(["Tom found", "A <mask> b"], seed=0)])
-    if copy:
-        (pipe if source == sys.argv[1] else model).save_pretrained(copy)
+    if saver:
+        (pipe if saver == "pipe" else model).save_pretrained(copy)
 print(json.dumps(results))
 """
 
 
 def test_repository_runs_and_saves_again_without_the_package(hub, pipe, saved, tmp_path):
-    pipe.push_to_hub(NAME)
-    copies = tmp_path / "from-hub", tmp_path / "from-folder"
-    command = [sys.executable, "-c", WITHOUT_THE_PACKAGE, NAME, copies[0], saved, copies[1]]
+    pipes = {NAME: pipe} | {
+        f"owner/{name}": KLFlowPipeline(converted(name), pipe.tokenizer) for name in ("gpt2", "bert")
+    }
+    runs = [(str(saved), "model", str(tmp_path / "from-folder"), pipe)]
+    for name, pushed in pipes.items():
+        pushed.model.generation_config.update(max_new_tokens=8, max_gap_tokens=4)
+        pushed.push_to_hub(name)
+        copy = str(tmp_path / f"from-{name[6:]}")
+        runs += [(name, "pipe", copy, pushed), (copy, None, None, pushed)]
+    command = [sys.executable, "-c", WITHOUT_THE_PACKAGE, json.dumps([run[:3] for run in runs])]
     environment = {**os.environ, "HF_HOME": str(tmp_path / "home")}
     child = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, input="")
     assert child.returncode == 0, child.stderr
-    logits = pipe.model(torch.arange(6)[None]).logits.sum().item()
-    assert json.loads(child.stdout) == 3 * [[pytest.approx(logits), pipe(["Tom found", "A <mask> b"], seed=0)]]
-    for copy in copies:
-        assert {path.name for path in copy.glob("*.py")} == {path.name for path in saved.glob("*.py")}
-        config = (copy / "config.json").read_text()
-        assert NAME not in config and str(tmp_path) not in config
-        assert_same_weights(AutoModel.from_pretrained(copy), pipe.model)
-    assert written(pipeline(TASK, model=copies[0])) == written(pipe)
+    for (_, saver, copy, original), result in zip(runs, json.loads(child.stdout), strict=True):
+        logits = original.model(torch.arange(6)[None]).logits.sum().item()
+        assert result == [pytest.approx(logits), original(["Tom found", "A <mask> b"], seed=0)]
+        if saver:
+            assert {path.name for path in Path(copy).glob("*.py")} == {path.name for path in saved.glob("*.py")}
+            config = Path(copy, "config.json").read_text()
+            assert "owner/" not in config and str(tmp_path) not in config
+            assert_same_weights(AutoModel.from_pretrained(copy), original.model)
+        if saver == "pipe":
+            assert written(pipeline(TASK, model=copy)) == written(original)

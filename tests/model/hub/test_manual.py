@@ -4,6 +4,7 @@ Python runs as written. `klflow` commands run with flags added that make them sh
 need a server are only parsed, and other tests cover them. It lives here because some pages use the Hub.
 """
 
+import contextlib
 import io
 import json
 import re
@@ -15,6 +16,7 @@ from pathlib import Path
 import datasets
 import pytest
 import transformers
+from integrations.clients import served, write_tasks
 from kit import STORIES, busy_model
 
 from hf_klflow import KLFlowPipeline, cli
@@ -32,7 +34,8 @@ SHORT = {
     "eval judge": "--samples 1 --max-reply-tokens 2",
     "data": "",
 }
-ONLY_PARSED = re.compile(r"^demo|--endpoint|recipes/paper/")
+SERVER = "http://127.0.0.1:8000/v1"  # code that names it gets a server on a free port
+ONLY_PARSED = re.compile(r"^demo|^serve|--endpoint|recipes/paper/")
 
 
 def write_rows(path, rows):
@@ -55,8 +58,12 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     write_rows("test.jsonl", pairs[:3])
     write_rows("news.jsonl", translations)
     write_rows("mbpp.jsonl", [{"task_id": 11, "text": "One.", "code": "x = 0\nx = 1", "test_list": ["assert x"]}])
+    write_tasks(Path("tasks"))
     stream = datasets.Dataset.from_list(translations).to_iterable_dataset()
-    monkeypatch.setattr(datasets, "load_dataset", lambda *args, **kwargs: {"train": stream})
+    load = datasets.load_dataset
+    monkeypatch.setattr(
+        datasets, "load_dataset", lambda path, *a, **k: load(path, *a, **k) if path == "json" else {"train": stream}
+    )
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"def add(a, b):\n<mask>")))
 
     model = busy_model(max_position_embeddings=64, generation_defaults={"num_inference_steps": 2})
@@ -99,7 +106,8 @@ def test_code_of_the_page_runs(page, workplace):
     assert blocks
     for language, code in blocks:
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            with served("my-model") if SERVER in code else contextlib.nullcontext(SERVER) as address:
+                exec(compile(code.replace(SERVER, address), page.name, "exec"), names)
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 run_command(line)

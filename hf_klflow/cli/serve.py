@@ -1,0 +1,42 @@
+"""`klflow serve`: answers OpenAI's clients until Ctrl-C."""
+
+import argparse
+import contextlib
+import socket
+
+from hf_klflow.cli.generate import add_model_arguments, add_settings, given_settings, load_pipeline
+from hf_klflow.common.extras import require
+from hf_klflow.model.generating import resolve_settings
+
+GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument("--port", type=int, default=8000, help="0 takes any free one (default: 8000)")
+    parser.add_argument("--host", default="127.0.0.1", help="where to listen (default: 127.0.0.1, this machine alone)")
+    add_settings(parser, without=("num_return_sequences", "max_gap_tokens"))
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, OverflowError) as error:
+        raise OSError(f"Cannot listen on {host}:{port}: {error}. Choose another --port or --host.") from error
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = given_settings(args, num_return_sequences=1)
+    uvicorn, *_ = (require(module, "serve") for module in ("uvicorn", "fastapi", "openai"))
+    from hf_klflow.integrations.server import build_app
+
+    with _listen(args.host, args.port) as listener:
+        pipe = load_pipeline(args)
+        pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
+        app = build_app(pipe, args.model)
+        server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=GRACE_SECONDS))
+        host = f"[{args.host}]" if ":" in args.host else args.host
+        address = f"http://{host}:{listener.getsockname()[1]}/v1"
+        print(f"The model {args.model} is at {address} until you press Ctrl-C.", flush=True)
+        with contextlib.suppress(KeyboardInterrupt):
+            server.run([listener])

@@ -1,0 +1,84 @@
+import math
+
+import pytest
+import torch
+from integrations.clients import write_tasks
+from kit import busy_model
+from lm_eval import evaluate
+from lm_eval.api.instance import Instance
+from lm_eval.api.registry import get_model
+from lm_eval.tasks import TaskManager
+from parents import converted, lay_out, tiny_parent
+
+from hf_klflow.integrations.harness import KLFlowLM
+
+pytestmark = pytest.mark.filterwarnings("ignore:This converted model")
+
+
+def ask(lm, kind, *arguments):
+    return getattr(lm, kind)([Instance(kind, {}, entry, index) for index, entry in enumerate(arguments)])
+
+
+@pytest.mark.parametrize("family", ["gpt2", "llama"])
+def test_untrained_conversion_gets_the_harnesss_own_answers_for_its_parent(family, tmp_path, tokenizer):
+    tokenizer.add_bos_token = family == "llama"
+    for part in (tiny_parent(family), tokenizer):
+        part.save_pretrained(tmp_path / "parent")
+    write_tasks(tmp_path / "tasks")
+    manager, answers = TaskManager(include_path=str(tmp_path / "tasks"), include_defaults=False), []
+    for kind in ("hf", "klflow"):
+        lm = get_model(kind).create_from_arg_string(f"pretrained={tmp_path / 'parent'},batch_size=3,device=cpu")
+        samples = evaluate(lm, manager.load(["my_choices", "my_texts", "my_answers"]), bootstrap_iters=0)["samples"]
+        answers.append({name: [row["filtered_resps"] for row in rows] for name, rows in samples.items()})
+    written = [answer.pop("my_answers") for answer in answers]
+    assert written[1] == written[0] and any(text for (text,) in written[0])
+    torch.testing.assert_close(answers[1], answers[0], atol=1e-3, rtol=1e-5)
+    assert lm.get_model_info()["likelihood"] == "exact"
+
+
+@pytest.mark.parametrize(
+    ("family", "layout", "settings", "exact"),
+    [
+        ("llama", {"start_token_id": 0}, {}, True),
+        ("llama", {"start_token_id": 0, "answer_tokens": 8}, {}, True),
+        ("llama", {"end_token_id": 0, "lane_tokens": 4}, {"tokens_per_step": 2}, False),
+        ("bert", {}, {}, True),
+    ],
+    ids=str,
+)
+def test_trained_model_is_scored_by_its_nll(family, layout, settings, exact, tokenizer):
+    model = lay_out(converted(family), **layout)
+    lm = KLFlowLM(model, tokenizer, **settings)
+    context, whole = (torch.tensor([tokenizer.encode(text)]) for text in ("Tom found", "Tom found a red hat."))
+    labels = whole.masked_fill(torch.arange(whole.shape[1]) < context.shape[1], -100)
+    nats = model.nll(whole, labels=labels, tokenizer=tokenizer, **{"tokens_per_step": 1, **settings}).item()
+    assert ask(lm, "loglikelihood", ("Tom found", " a red hat.")) == [(pytest.approx(-nats, rel=1e-4), False)]
+    assert lm.get_model_info()["likelihood"] == ("exact" if exact else "bound")
+
+
+@pytest.mark.parametrize("make", [converted, busy_model])
+def test_greedy_text_and_no_other_is_marked_as_greedy(make, tokenizer):
+    model = make()
+    lm, prompt = KLFlowLM(model, tokenizer, num_draws=1), [7, 8]
+    greedy = model.generate(torch.tensor([prompt]), do_sample=False, max_new_tokens=3)[0, 2:].tolist()
+    pairs = [(prompt, greedy), (prompt, [*greedy[:2], (greedy[2] + 1) % 300])]
+    assert [flag for _, flag in lm.scorer.score(pairs)] == [True, False]
+
+
+def test_bound_of_a_model_that_knows_nothing_is_log_vocabulary_for_each_token(tokenizer):
+    model, text = busy_model(max_position_embeddings=16), "Tom found a red hat in the park. " * 6
+    for tensor in (model.lm_head.weight.detach(), model.log_unigram):
+        tensor.zero_()
+    lm = KLFlowLM(model, tokenizer, num_draws=16)
+    (total,) = ask(lm, "loglikelihood_rolling", (text,))
+    assert -total / len(tokenizer.encode(text)) == pytest.approx(math.log(300), rel=0.15)
+    assert lm.get_model_info()["likelihood"] == "bound"
+
+
+def test_mistakes_are_named(tokenizer):
+    with pytest.raises(ValueError, match="Did you mean tokens_per_step"):
+        KLFlowLM(busy_model(), tokenizer, token_per_step=2)
+    with pytest.raises(ValueError, match="'auto'"):
+        KLFlowLM(busy_model(), tokenizer, batch_size="auto")
+    with pytest.raises(ValueError, match="no chat template"):
+        KLFlowLM(busy_model(), tokenizer).chat_template(True)
