@@ -10,13 +10,12 @@ from torch import Tensor
 from transformers import GenerationConfig
 from transformers.generation import BaseStreamer
 
-from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import stream_error
-from hf_klflow.generation.outputs import Output
 from hf_klflow.generation.settings import stop_strings
-from hf_klflow.model.generating import resolve_settings
+from hf_klflow.model.generating import call_seed, resolve_settings
 from hf_klflow.pipeline import Item, KLFlowPipeline, new_text
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 _UNLIMITED = 2**62  # the handlers would replace `None` with a limit of their own
 
@@ -87,23 +86,30 @@ class Engine:
     def processor(self, given: object, return_tensors: str | None = None) -> Prompt:
         """The handlers call this as they would a tokenizer."""
         item = self.pipe.preprocess(given, gap_marker=None)
-        return {"input_ids": item["request"].pieces[0] + item["request"].begun, "item": item}
+        tokens, layout = item["request"].pieces[0], Layout.of(self.model_config)
+        if len(tokens) >= layout.length or layout.truncated(tokens) != tokens:
+            raise ValueError(
+                f"The prompt has {len(tokens)} tokens, and this model holds {layout.length} with its answer."
+            )
+        return {"input_ids": tokens + item["request"].begun, "item": item}
 
     def _start(
         self, prompt: Prompt, asked: dict[str, Any], send: Callable[[str], object] | None = None
-    ) -> tuple[Answer, Future[object]]:
+    ) -> tuple[Answer, Future[None]]:
         """Refuses a bad request at once, while it can still be given an error's status."""
-        model, item = self.pipe.model, prompt["item"]
+        item = prompt["item"]
         given = {name: value for name, value in asked.items() if value not in (None, _UNLIMITED) and name != "seed"}
-        settings = resolve_settings(model, None, given)
-        check_integer("seed", asked.get("seed") or 0, -(2**64))
+        settings = resolve_settings(self.pipe.model, None, given)
         if settings.num_return_sequences != 1:
             raise ValueError("A request gets one answer. Make a request for each.")
-        # From this the handlers tell whether the text ended by itself.
-        asked["max_new_tokens"] = Output(item["request"], 0, model._parts(), settings).budget
+        seed = call_seed(asked.get("seed"), settings)
         answer = Answer(functools.partial(new_text, self.codec, item), stop_strings(settings), send)
-        options = {**given, "seed": asked.get("seed"), "gap_marker": None, "streamer": answer}
-        return answer, self.worker.submit(self.pipe, item["given"], **options)
+
+        def write() -> None:
+            (output,) = self.pipe.forward([item], **given, seed=seed, streamer=answer)[0]["outputs"]
+            asked["max_new_tokens"] = output.budget  # from this the handlers tell whether the text ended by itself
+
+        return answer, self.worker.submit(write)
 
     async def generate_non_streaming(self, prompt: Prompt, asked: dict[str, Any]) -> tuple[str, int, list[int]]:
         answer, work = self._start(prompt, asked)
@@ -121,7 +127,7 @@ class Engine:
         send = functools.partial(asyncio.get_running_loop().call_soon_threadsafe, queue.put_nowait)
         answer, work = self._start(prompt, asked, send)
 
-        def finish(done: Future[object]) -> None:
+        def finish(done: Future[None]) -> None:
             if not answer.cancelled and not done.cancelled():
                 send(None if done.exception() is None else stream_error(str(done.exception())))
 

@@ -196,7 +196,8 @@ for source, saver, copy in json.loads(sys.argv[1]):
     model = (AutoModel if saver == "model" else AutoModelForCausalLM).from_pretrained(source, trust_remote_code=True)
     pipe = pipeline("kl-flow-generation", model=source, trust_remote_code=True)
     logits = model(torch.arange(6)[None]).logits.sum().item()
-    results.append([logits, pipe(["Tom found", "A <mask> b"], seed=0)])
+    usual = pipeline("text-generation", model=model, tokenizer=pipe.tokenizer)
+    results.append([logits, pipe(["Tom found", "A <mask> b"], seed=0), usual("Tom found", seed=0)])
     if saver:
         (pipe if saver == "pipe" else model).save_pretrained(copy)
 print(json.dumps(results))
@@ -219,7 +220,8 @@ def test_repository_runs_and_saves_again_without_the_package(hub, pipe, saved, t
     assert child.returncode == 0, child.stderr
     for (_, saver, copy, original), result in zip(runs, json.loads(child.stdout), strict=True):
         logits = original.model(torch.arange(6)[None]).logits.sum().item()
-        assert result == [pytest.approx(logits), original(["Tom found", "A <mask> b"], seed=0)]
+        texts = original(["Tom found", "A <mask> b"], seed=0)
+        assert result == [pytest.approx(logits), texts, texts[0]]
         if saver:
             assert {path.name for path in Path(copy).glob("*.py")} == {path.name for path in saved.glob("*.py")}
             config = Path(copy, "config.json").read_text()
