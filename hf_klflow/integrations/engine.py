@@ -124,7 +124,11 @@ class Engine:
     ) -> tuple[asyncio.Queue[object], Answer]:
         """The queue gets pieces of text, and then `None` or an error."""
         queue: asyncio.Queue[object] = asyncio.Queue()
-        send = functools.partial(asyncio.get_running_loop().call_soon_threadsafe, queue.put_nowait)
+        loop = asyncio.get_running_loop()
+
+        def send(entry: object) -> None:
+            loop.call_soon_threadsafe(queue.put_nowait, entry)
+
         answer, work = self._start(prompt, asked, send)
 
         def finish(done: Future[None]) -> None:

@@ -78,7 +78,8 @@ class KLFlowLM(TemplateLM):
         check_tokenizer(tokenizer, self.model.config)
         if resolve_settings(self.model, None, settings).sampler == "lanes":
             settings.setdefault("tokens_per_step", 1)
-        self.tokenizer, self._device = tokenizer, self.model.device
+        self.tokenizer: PreTrainedTokenizerBase = tokenizer
+        self._device = self.model.device
         self.scorer = Scorer(self.model, tokenizer, settings, num_draws, seed)
         self.layout = self.scorer.layout
         if not self.scorer.exact:

@@ -82,7 +82,7 @@ class Scorer:
         nats: list[float] = []
         for start in range(0, len(rows), batch_size):
             batch = {name: x.to(self.model.device) for name, x in collate(rows[start : start + batch_size]).items()}
-            nats += self.model.nll_bound(**batch, num_draws=self.num_draws).tolist()
+            nats += self.model.nll_bound(**batch, num_draws=self.num_draws, seed=None).tolist()
         return math.fsum(nats)
 
     def _are_greedy(self, pairs: Sequence[Pair]) -> list[bool]:
