@@ -1,5 +1,6 @@
 """The web application of `transformers serve`, with one of our pipelines as its engine."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,9 @@ def _supported(body: Mapping[str, object]) -> dict[str, object]:
     for name in sorted(body.keys() & _UNSUPPORTED):
         if body[name] and body[name] != _NEUTRAL.get(name):
             raise ValueError(f"This server does not support {name}={body[name]!r:.40}.")
+    settings = body.get("generation_config")
+    if settings is not None and not (isinstance(settings, str) and isinstance(json.loads(settings), dict)):
+        raise ValueError("generation_config must be a string that holds a JSON object of settings.")
     return {name: value for name, value in body.items() if name not in _UNSUPPORTED | _BOOKKEEPING}
 
 

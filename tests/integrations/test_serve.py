@@ -93,6 +93,7 @@ def test_client_that_hangs_up_frees_the_server_for_the_next(client):
         ({"max_tokens": 0}, "max_new_tokens"),
         ({"seed": -(2**70)}, "seed"),
         ({"extra_body": {"generation_config": '{"num_beams": 4}'}}, "no beam search"),
+        ({"extra_body": {"generation_config": {"top_k": 4}}}, "a string that holds"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
