@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BUNDLED_LANES_MODEL",
     "BUNDLED_MODEL",
     "KLFlowConfig",
     "KLFlowGenerationConfig",
@@ -25,6 +26,7 @@ __all__ = [
 ]
 
 BUNDLED_MODEL = _BUNDLED["bundled"]
+BUNDLED_LANES_MODEL = _BUNDLED["bundled-lanes"]
 
 _register()
 

@@ -7,6 +7,7 @@ import threading
 from hf_klflow.cli.generate import add_model_arguments, load_pipeline
 from hf_klflow.common.extras import require
 from hf_klflow.demo.page import build_page, serve
+from hf_klflow.model.bundled import BUNDLED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--port must be from 1 to 65535, but is {args.port}.")
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"  # read on import
     require("gradio", "demo")
-    page = build_page(load_pipeline(args), args.model, examples=args.model in ("bundled", "bundled-lanes"))
+    page = build_page(load_pipeline(args), args.model, examples=args.model in BUNDLED)
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

@@ -25,6 +25,7 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
+from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
@@ -91,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
     parser.add_argument(
         "--model",
-        help="a KL-Flow model to fine-tune, or a language model to convert: a folder, a Hub name, or 'bundled'",
+        help="a KL-Flow model to fine-tune, or a language model to convert: a folder, a Hub name, 'bundled' or 'bundled-lanes'",
     )
     parser.add_argument("--preset", choices=PRESETS, help="the size of a new model (default: tiny)")
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's, or a new byte-level BPE)")
@@ -204,7 +205,7 @@ def _state(checkpoint: str) -> dict[str, int]:
 def _card_names(args: argparse.Namespace) -> CardNames:
     """A resumed model is loaded from its checkpoint, which is not what it started from."""
     data = args.data.removeprefix("hf://datasets/")
-    base = locate(args.model) if args.model == "bundled" else args.model or ""
+    base = locate(args.model) if args.model in BUNDLED else args.model or ""
     if is_hub_name(data):
         return CardNames(finetuned_from=base, dataset=data, dataset_tags=[data])
     return CardNames(finetuned_from=base, dataset=Path(data).resolve().name, dataset_tags=[])

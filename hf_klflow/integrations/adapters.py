@@ -74,8 +74,10 @@ def save_with_settings(save: Callable[..., None], wrapped: "PeftModel", *args: o
     """`PeftModel.save_pretrained`, with all that `load_with_settings` needs on another machine."""
     call, model = inspect.signature(save).bind(wrapped, *args, **kwargs), wrapped.get_base_model()
     given: dict[str, Any] = call.arguments
-    if given.get("save_embedding_layers", "auto") == "auto" and _was_resized(model):
-        given["save_embedding_layers"] = True
+    if given.get("save_embedding_layers", "auto") == "auto" and (
+        (resized := _was_resized(model)) or model.config.parent
+    ):
+        given["save_embedding_layers"] = resized  # to find out, peft would read a parent's config as one of ours
     save(*call.args, **call.kwargs)
     if given.get("is_main_process", True):
         for name in given.get("selected_adapters") or wrapped.peft_config:

@@ -1,15 +1,12 @@
 """PEFT adapters in the trainer."""
 
 import copy
-import functools
 from typing import TYPE_CHECKING
 
 from torch import nn
-from transformers import AutoConfig
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
-from hf_klflow.model.files import save_adapter_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training.tasks import TaskMix
 
@@ -45,15 +42,6 @@ def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | 
     return peft.get_peft_model(model, peft_config)
 
 
-def _was_resized(model: "PeftModel") -> bool:
-    """Whether a converted model's vocabulary differs from that of its base, which the adapter must then carry."""
-    try:
-        base = AutoConfig.from_pretrained(model.active_peft_config.base_model_name_or_path or "")
-    except (OSError, ValueError):  # it was built in memory
-        return False
-    return base.get_text_config().vocab_size != model.config.vocab_size
-
-
 def _keep_differentiable(model: nn.Module) -> None:
     """On some CPUs, bitsandbytes repacks 4-bit weights at their first inference, for a kernel with no backward pass."""
     for module in model.modules():
@@ -62,16 +50,8 @@ def _keep_differentiable(model: nn.Module) -> None:
             module.state_dict()  # which undoes the repacking
 
 
-def _save_with_settings(model: "PeftModel", save_directory: str, *args: object, **kwargs: object) -> None:
-    if model.config.parent:  # to find out, peft would read the parent's config as one of ours
-        kwargs.setdefault("save_embedding_layers", _was_resized(model))
-    type(model).save_pretrained(model, save_directory, *args, **kwargs)
-    if kwargs.get("is_main_process", True):
-        save_adapter_settings(model, save_directory)
-
-
 def prepare_adapter(model: "PeftModel") -> None:
-    """Checks that an adapter can learn, and has peft's `save_pretrained` and `push_to_hub` keep its layout."""
+    """Checks that an adapter can learn."""
     if not hasattr(model, "peft_config"):
         return
     trainable = [set(name.split(".")) for name, parameter in model.named_parameters() if parameter.requires_grad]
@@ -81,5 +61,3 @@ def prepare_adapter(model: "PeftModel") -> None:
             "with PeftModel.from_pretrained(base, adapter, is_trainable=True)."
         )
     _keep_differentiable(model)
-    if hasattr(model, "get_base_model"):
-        model.save_pretrained = functools.partial(_save_with_settings, model)

@@ -14,8 +14,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from transformers import pipeline
 
+from hf_klflow import BUNDLED_LANES_MODEL
 from hf_klflow.cli import main
-from hf_klflow.cli.models import locate
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 APP = Path(__file__).parents[2] / "examples" / "space" / "app.py"
@@ -111,7 +111,7 @@ def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     assert len(set(shades)) > 5
     expect(page.locator("#status")).to_have_text("Done in 2 blocks, 40 steps in all")
     settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 20, "max_new_tokens": 64}
-    [expected] = pipeline("kl-flow-generation", model=locate("bundled-lanes"))("One day, Sue", **settings)
+    [expected] = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
     assert page.locator("#canvas .text").text_content() == expected["generated_text"]
     photograph(page, "continued")

@@ -16,6 +16,7 @@ from hf_klflow.evaluation.frontier import draw_frontiers
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.sampling import Input, generate, sample_length
 from hf_klflow.generation.outputs import lane_count
+from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.files import save_adapter_settings
 from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
@@ -58,7 +59,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
     if args.save_best:
         if args.min_entropy is None:
             raise ValueError("--save-best needs --min-entropy: without a floor, the most repetitive setting wins.")
-        if args.model == "bundled" or not os.access(locate(args.model), os.W_OK):
+        if args.model in BUNDLED or not os.access(locate(args.model), os.W_OK):
             raise ValueError(f"--save-best writes into the model's folder. Copy {args.model} to a folder of your own.")
 
 

@@ -51,7 +51,7 @@ def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], F
 
     chosen, (splits, options) = source_options(args), open_source(args.data, args)
     name, report = held_out_split(splits, args.split, args.data), Report()
-    rows: list[Row] = list(islice(read_rows(splits[name].parts, options.columns, report), limit))
+    rows: list[Row] = [dict(row) for row in islice(read_rows(splits[name].parts, options.columns, report), limit)]
     if not rows:
         raise no_rows(splits[name], report)
     report.log()
