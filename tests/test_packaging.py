@@ -53,7 +53,9 @@ def test_wheel_holds_the_package_and_its_licence_and_nothing_else(wheel):
 
 def test_wheel_holds_the_bundled_model(wheel):
     files = ("config.json", "generation_config.json", "model.safetensors", "tokenizer.json", "tokenizer_config.json")
-    assert {f"hf_klflow/assets/stories/{name}" for name in files} <= set(wheel.namelist())
+    assert {f"hf_klflow/assets/{model}/{name}" for name in files for model in ("stories", "lanes")} <= set(
+        wheel.namelist()
+    )
 
 
 def test_wheel_needs_six_packages_and_leaves_the_rest_to_extras(wheel):

@@ -92,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
     parser.add_argument(
         "--model",
-        help="a KL-Flow model to fine-tune, or a language model to convert: a folder, a Hub name, 'bundled' or 'bundled-lanes'",
+        help="a model to fine-tune, or a language model to convert: a folder, a Hub name, 'bundled' or 'bundled-lanes'",
     )
     parser.add_argument("--preset", choices=PRESETS, help="the size of a new model (default: tiny)")
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's, or a new byte-level BPE)")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from transformers import pipeline
 
-from hf_klflow import BUNDLED_MODEL
+from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL
 
 
 @pytest.fixture(scope="module")
@@ -13,8 +13,9 @@ def pipe():
     return pipeline("kl-flow-generation")
 
 
-def test_bundled_model_is_under_16_mb():
-    assert sum(path.stat().st_size for path in Path(BUNDLED_MODEL).iterdir()) < 16_000_000
+@pytest.mark.parametrize("folder", [BUNDLED_MODEL, BUNDLED_LANES_MODEL], ids=["stories", "lanes"])
+def test_bundled_model_is_under_16_mb(folder):
+    assert sum(path.stat().st_size for path in Path(folder).iterdir()) < 16_000_000
 
 
 def test_full_canvas_yields_stories_in_plain_words(pipe):
@@ -34,3 +35,22 @@ def test_fills_are_short_and_use_the_context(pipe):
 
 def test_pipeline_can_be_shown_in_a_notebook(pipe):
     assert "KLFlowModel" in repr(pipe)
+
+
+def test_lanes_model_writes_whole_stories_at_several_tokens_a_call():
+    pipe, calls = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL), []
+    pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None))
+    texts = [record["generated_text"] for [record] in pipe(["One day, a little fox"] * 6, seed=0)]
+    assert len(set(texts)) == 6 and all(text.rstrip('"”')[-1] in ".!?" for text in texts)
+    assert sum(len(pipe.tokenizer.encode(text)) for text in texts) > 2.5 * len(calls)
+
+
+def test_lanes_model_finds_a_story_more_likely_than_its_words_in_reverse():
+    pipe = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)
+    story = "Tom had a red ball. He took it to the park. He played with his dog all day. Then they went home. " * 3
+    for lanes in (1, 4):
+        right, wrong = (
+            pipe.model.nll(pipe.tokenizer(text, return_tensors="pt")["input_ids"], tokens_per_step=lanes)
+            for text in (story.strip(), " ".join(reversed(story.split())))
+        )
+        assert 2 * right < wrong

@@ -18,6 +18,7 @@ import pytest
 import transformers
 from integrations.clients import served, write_tasks
 from kit import STORIES, busy_model
+from parents import tiny_parent
 
 from hf_klflow import KLFlowPipeline, cli
 from hf_klflow.text.layout import Layout
@@ -26,7 +27,7 @@ ROOT = Path(__file__).parents[3]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
 SHORT = {
     "train": "--max-steps 2 --per-device-train-batch-size 2",
-    "generate": "--steps 2",
+    "generate": "--max-new-tokens 8",
     "eval likelihood": "--num-draws 1",
     "eval generation": "--samples 2 --max-new-tokens 16",
     "eval seq2seq": "--limit 2",
@@ -75,10 +76,12 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     shape = {"vocab_size": 300, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
     causal = transformers.LlamaForCausalLM(transformers.LlamaConfig(num_hidden_layers=1, **shape))
     tokenizer.chat_template = "{{ messages[-1]['content'] }}"
-    for name in ("SCORER", "SMOLLM2", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct"):
+    for name in ("SCORER", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct"):
         for part in (causal, tokenizer):
             part.save_pretrained(name)
     transformers.BertModel(transformers.BertConfig(num_hidden_layers=17, **shape)).save_pretrained("roberta-large")
+    for part in (tiny_parent("roberta"), tokenizer):
+        part.save_pretrained("FacebookAI/roberta-base")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
     transformers.BertTokenizer(vocab={word: n for n, word in enumerate(words)}).save_pretrained("roberta-large")
 
