@@ -35,7 +35,7 @@ def rows_of(title: str, model: str, steps: tuple[int, ...], **settings: object) 
     return rows
 
 
-rows = rows_of(f'Lanes, after "{PROMPT}": four stretches of text grow side by side', "bundled-lanes", (5, 20))
+rows = rows_of(f'Lanes, after "{PROMPT}": several stretches of text grow side by side', "bundled-lanes", (5, 20))
 rows += rows_of(
     "The paper's hybrid sampler: all tokens emerge together", "bundled", (4, 32), sampler="hybrid", max_new_tokens=36
 )

@@ -2,6 +2,7 @@
 #   python examples/train_left_to_right.py --data STORIES --output-dir PARENT --tokenizer hf_klflow/assets/stories \
 #       --epochs 4 --batch-size 16 --learning-rate 0.003
 #   klflow train stories-lanes.yaml --data STORIES --output-dir FOLDER --model PARENT
+# Its saved settings, tokens_per_step=5 and max_new_tokens=400, were then chosen on the validation stories.
 tasks: continue=0.86,spans=0.14
 lanes: flow=4,1=1,2=2,4=8,8=5
 max_gap_tokens: 16
