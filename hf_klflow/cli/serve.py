@@ -34,7 +34,10 @@ def run(args: argparse.Namespace) -> None:
         pipe = load_pipeline(args)
         pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
         app = build_app(pipe, args.model)
-        server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=GRACE_SECONDS))
+        # uvicorn's own set-up of logging would close every handler in the process.
+        server = uvicorn.Server(
+            uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=GRACE_SECONDS)
+        )
         host = f"[{args.host}]" if ":" in args.host else args.host
         address = f"http://{host}:{listener.getsockname()[1]}/v1"
         print(f"The model {args.model} is at {address} until you press Ctrl-C.", flush=True)

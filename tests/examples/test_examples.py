@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 from kit import STORIES
+from parents import tiny_parent
 
 from hf_klflow import BUNDLED_MODEL, KLFlowConfig
+from hf_klflow.data import load_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CASES = {
@@ -32,7 +34,31 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize("family", ["llama", "roberta"])
+def test_parent_is_trained_and_converted_and_its_tokens_are_counted(family, tokenizer, tmp_path):
+    data, parent = tmp_path / "rows.jsonl", tmp_path / "parent"
+    data.write_text("".join(json.dumps({"text": text}) + "\n" for text in STORIES))
+    tokenizer.save_pretrained(parent)
+    if family == "llama":
+        flags = [f"--data={data}", f"--output-dir={parent}", f"--tokenizer={parent}", "--rows=16"]
+        runpy.run_path(str(EXAMPLES / "train_left_to_right.py"))["main"](flags)
+    else:
+        tiny_parent(family).save_pretrained(parent)
+    flags = (
+        ["--lanes=1"]
+        if family == "llama"
+        else ["--lanes=flow", "--masked-diffusion", "--lora-rank=2", "--max-length=60"]
+    )
+    runpy.run_path(str(EXAMPLES / "convert.py"))["main"](
+        [f"--model={parent}", f"--data={data}", f"--output-dir={tmp_path / 'run'}", "--rows=8", *flags]
+    )
+    expected = sum(len(tokenizer.encode(text)) for text in load_data(str(data))["train"]["text"][:8])
+    assert json.loads((tmp_path / "run/cost.json").read_text())["tokens"] == expected
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"convert", "train_left_to_right"})
+)
 def test_example_trains_saves_and_generates(name, tmp_path, monkeypatch, capsys):
     row, flags, expected, layout = CASES[name]
     data, folder = tmp_path / "rows.jsonl", tmp_path / "model"

@@ -41,7 +41,7 @@ def test_sampling_step_is_algorithm_2(t, h):
     model, logits, keys = tiny_model(vocab_size=SIZE, denoiser="direct"), torch.randn(3, SIZE), fork(torch.arange(3), 0)
     ids = torch.zeros(1, 3, dtype=torch.long)
     tokens = draw_tokens(logits, torch.rand(3), 1, 1)
-    state = DrawnState(Denoiser(model._parts(), Batch(ids, ids == 0, [3], [0])), tokens, keys, *levels_at(t + h), None)
+    state = DrawnState(Denoiser(model._parts(), Batch.read(ids, ids == 0)), tokens, keys, *levels_at(t + h), None)
     expected = paper_geodesic(exponential_rows(keys, CODES), smoothed_one_hot(logits.argmax(-1), SIZE), t + h)
     torch.testing.assert_close(state.scores(slice(0, 3)).softmax(-1).double(), expected, atol=1e-5, rtol=1e-4)
 

@@ -95,7 +95,7 @@ def test_gaps_see_what_follows_them_and_keep_their_context(sampler, family):
     assert fills(ids) == fills(ids, use_cache=False) and fills(ids)[0] == fills(ids[:1])[0]
     options |= {"num_return_sequences": 64, "temperature": 0.3}
     assert [fill[0][:1] for fill in fills(torch.tensor([[8, -1, 9]]))] != [
-        f[0][0] for f in fills(torch.tensor([[8, -1, 99]]))
+        f[0][:1] for f in fills(torch.tensor([[8, -1, 99]]))
     ]
 
 
