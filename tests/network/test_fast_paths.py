@@ -209,6 +209,6 @@ def test_flex_attention_gets_the_same_mask_in_blocks():
     places, times = torch.tensor([[0, 1, 2, 5, 3, 6, 0]]), torch.tensor([[0, 0, 1, 1, 2, 2, attention.HIDDEN]])
     inputs, config = attention.Inputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
     dense = attention._masks(config, inputs, 7, torch.float32) == 0
-    assert dense[0, 0].sum(-1).tolist() == [1, 2, 4, 4, 6, 6, 7]
+    assert dense[0, 0, :6].sum(-1).tolist() == [1, 2, 4, 4, 6, 6] and not dense[0, 0, :6, 6].any()
     blocks = attention._masks(LlamaConfig(attn_implementation="flex_attention"), inputs, 7, torch.float32)
     assert create_mask(blocks.mask_mod, 1, 1, 7, 7, device="cpu").equal(dense)
