@@ -48,8 +48,7 @@ def follow_lanes(denoiser: Denoiser, chooser: Chooser, pages: Sequence[Page], dr
         quantiles = [host_uniform(fork(page.seed, rank)) for _, page, _, rank in live]
         tokens, confidence = _draw(denoiser, chooser, hidden, places, quantiles, drafts)
         for (_, page, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
-            page.slots[lane].append(token)
-            page.confidence[lane].append(probability)
+            page.add(lane, token, probability)
         written = [  # a lane after an empty one never was
             Written(row, column, token, page.canvas.roles[column], offset + 1 == page.widths[lane])
             for (row, column), (_, page, lane, _), token in zip(wanted, live, tokens, strict=True)

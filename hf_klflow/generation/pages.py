@@ -7,6 +7,7 @@ from typing import NamedTuple
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.outputs import Output
 from hf_klflow.text.lanes import has_filler, until_end
+from hf_klflow.text.sentences import ends_sentence
 
 
 class Shown(NamedTuple):
@@ -29,6 +30,19 @@ class Page:
         # Whether the end token closes a lane rather than the text.
         self.filler = self.is_lanes and not output.has_gaps and has_filler(output.layout, len(self.widths))
         self._taken = 0
+        self._whole = [0] * len(self.widths)  # the tokens of each lane up to its latest sentence end
+
+    def add(self, lane: int, token: int, confidence: float) -> None:
+        """A lane that runs out of room within a sentence drops it, since the next lane has begun another."""
+        tokens, codec, end = self.slots[lane], self.output.codec, self.output.layout.end_token_id
+        tokens.append(token)
+        self.confidence[lane].append(confidence)
+        if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
+            return
+        if token in self.output.end_tokens or ends_sentence(codec.decode(tokens)):
+            self._whole[lane] = len(tokens)
+        elif len(tokens) == self.widths[lane] and self._whole[lane]:
+            tokens[self._whole[lane] :] = [end]
 
     def is_closed(self, lane: int) -> bool:
         tokens = self.slots[lane]
@@ -52,7 +66,7 @@ class Page:
         elif self.is_lanes:
             final: list[int] = []
             for lane in self.lanes():
-                tokens = self.slots[lane]
+                tokens = self.slots[lane] if self.is_closed(lane) else self.slots[lane][: self._whole[lane] or None]
                 final += tokens if self._ends_text(lane) else until_end(tokens, self.output.end_tokens)
                 if not self.is_closed(lane):
                     break

@@ -1,6 +1,7 @@
 """`generate`: padded tensors in, padded tensors out."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,13 +16,15 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.flow.noise import resolve_seed
 from hf_klflow.generation.blocks import write
 from hf_klflow.generation.controls import Controls, Criterion, Processor
-from hf_klflow.generation.outputs import Output, Request
+from hf_klflow.generation.outputs import Output, Request, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens, with_implied
 from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.inputs import check_shapes, check_token_ids
 from hf_klflow.model.method import Method
 from hf_klflow.network.parts import Parts
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.lanes import has_filler
 from hf_klflow.text.layout import Layout
 
 
@@ -117,6 +120,7 @@ class KLFlowGenerationMixin:
     output_modalities = ("text",)
     config: KLFlowConfig
     method: Method
+    name_or_path: str
     log_unigram: Tensor
     generation_config: KLFlowGenerationConfig
 
@@ -150,7 +154,7 @@ class KLFlowGenerationMixin:
             streamer: Gets the text of a single sequence, and each step's draft if it has `put_draft`.
             logits_processor: As in transformers. Each is called for one position at a time, with the text before it.
             stopping_criteria: As in transformers. Each is called for one sequence at a time, after each final token.
-            tokenizer: Needed for `stop_strings`.
+            tokenizer: Needed for `stop_strings`. Lanes use it too, and by default load it from beside the model.
             truncation: Keep the end of a prompt that is too long, rather than refuse it.
             kwargs: Any setting of `KLFlowGenerationConfig`.
 
@@ -189,6 +193,9 @@ class KLFlowGenerationMixin:
             request.pieces[0] = Layout.of(self.config).truncated(request.pieces[0])
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
+        layout = Layout.of(self.config)
+        if tokenizer is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings)):
+            tokenizer = self._own_tokenizer  # to see where sentences end
         codec = None if tokenizer is None else TextCodec(tokenizer)
         controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec)
         outputs = self._write(requests, settings, call_seed(seed, settings), controls)
@@ -206,6 +213,10 @@ class KLFlowGenerationMixin:
         if not return_dict_in_generate:
             return sequences
         return KLFlowGenerationOutput(sequences, None if gap_mask is None else [output.parts for output in outputs])
+
+    @functools.cached_property
+    def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
+        return find_tokenizer(self.name_or_path)
 
     def _parts(self) -> Parts:
         raise NotImplementedError

@@ -19,7 +19,7 @@ from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
-from hf_klflow.model.conversion import find_tokenizer, portable_config
+from hf_klflow.model.conversion import portable_config
 from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
 from hf_klflow.model.inputs import for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
@@ -301,10 +301,6 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             codec = None if tokenizer is None else TextCodec(tokenizer)
         rows = split_rows(self.config, input_ids, attention_mask, labels)
         return sum_losses(parts, [lane_canvases(parts, *row, lanes, settings.lane_tokens, codec) for row in rows])
-
-    @functools.cached_property
-    def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
-        return find_tokenizer(self.name_or_path)
 
     def denoise(self, x_t: Tensor, flow_time: Tensor | float, attention_mask: Tensor | None = None) -> Tensor:
         """Float32 logits of p(x_1 | x_t). Shapes: simplex points [batch, length, vocab], times [batch]."""

@@ -112,3 +112,15 @@ def test_step_computes_only_its_new_tokens_and_a_block_is_encoded_again_with_the
 def test_untrained_model_says_how_to_train_it():
     with pytest.warns(UserWarning, match="klflow train --model"):
         converted(busy=False).generate(IDS[1:2], max_new_tokens=2)
+
+
+@pytest.mark.parametrize(("piece", "expected"), [("xy.", "xy.xy." + "xy.xy.xy"), ("xyz", "xyzxyzxy" * 2)])
+def test_lane_that_runs_out_of_room_drops_its_unfinished_sentence(tokenizer, piece, expected):
+    model, steps = lay_out(converted(), end_token_id=0, lane_tokens=8), itertools.count()
+    script = tokenizer.convert_tokens_to_ids(list(piece))
+
+    def dictate(ids, scores):  # called for both lanes in each step
+        return scores.masked_fill(torch.arange(300) != script[next(steps) // 2 % 3], -torch.inf)
+
+    options = {"tokens_per_step": 2, "max_new_tokens": len(expected), "logits_processor": [dictate]}
+    assert tokenizer.decode(model.generate(IDS[1:2], tokenizer=tokenizer, **options)[0, 5:]) == expected
