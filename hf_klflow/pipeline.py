@@ -113,6 +113,8 @@ class KLFlowPipeline(Pipeline):
         for name, harmless in (("clean_up_tokenization_spaces", False), ("return_text", True)):
             if kwargs.get(name) is harmless:  # text-generation's arguments, asking for what is done anyway
                 del kwargs[name]
+        if "stop_sequence" in kwargs:  # text-generation's older name
+            kwargs["stop_strings"] = kwargs.pop("stop_sequence")
         preprocess = {name: kwargs.pop(name) for name in _PREPROCESS if name in kwargs}
         postprocess = {name: kwargs.pop(name) for name in _POSTPROCESS if name in kwargs}
         with _ending_on_error(kwargs.get("streamer")):

@@ -24,7 +24,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--port must be from 1 to 65535, but is {args.port}.")
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"  # read on import
     require("gradio", "demo")
-    page = build_page(load_pipeline(args), args.model, examples=args.model in BUNDLED)
+    other = argparse.Namespace(**vars(args) | {"model": "bundled"})
+    for_flow = load_pipeline(other) if args.model == "bundled-lanes" else None
+    page = build_page(load_pipeline(args), args.model, args.model in BUNDLED, for_flow)
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

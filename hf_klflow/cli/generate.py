@@ -114,6 +114,8 @@ def _standard_input() -> str:
 def run(args: argparse.Namespace) -> None:
     settings = given_settings(args)
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
+    if len(prompts) > 2 and all(prompt.isalpha() for prompt in prompts):
+        print(f"Each of these {len(prompts)} words is a prompt. For one prompt, put them in quotes.", file=sys.stderr)
     pipe = load_pipeline(args)
     sequences = args.num_return_sequences or pipe.model.generation_config.num_return_sequences
     terminal = sys.stdout.isatty() and not args.json
@@ -138,5 +140,7 @@ def run(args: argparse.Namespace) -> None:
         else:
             text = printable(record["generated_text"]) if terminal else record["generated_text"]
             print("\n" * (number > 0) + text, end="" if text.endswith("\n") else "\n", flush=True)
+        if not record["generated_text"].strip():
+            print("(The model wrote nothing. It may need more training.)", file=sys.stderr)
     if args.count_calls:
         print(f"({len(calls)} network calls)", file=sys.stderr)

@@ -77,6 +77,7 @@ def show_sample(trainer: KLFlowTrainer, rows: Data) -> None:
     options = {} if gaps else {"gap_marker": None, "max_new_tokens": SAMPLE_TOKENS, "return_full_text": not answers}
     try:
         text = pipe(prompt, seed=args.seed, truncation=True, **options)[0]["generated_text"]
+        text = text if text.strip() else "(Nothing. The model may need more steps.)"
         say(f"\nA sample, for {_shorten(prompt)!r}:\n{text}")
     except ValueError as error:  # the model is saved, so the run has not failed
         say(f"\nThere is no sample for {_shorten(prompt)!r}: {error}")

@@ -23,6 +23,7 @@ MAX_STEPS = 128
 MAX_LANES = 8
 MAX_CHARACTERS = 20_000
 TINY = 50_000_000  # parameters
+SECOND_MODEL = "<p>Gaps and the paper's samplers use the other bundled model, which is better at them.</p>"
 EXAMPLES = [
     "One day, a little fox found a shiny key.",
     "Tom lost his <mask>. He was very <mask>, so he asked his mom for help.",
@@ -75,7 +76,8 @@ def _introduction(pipe: KLFlowPipeline, name: str) -> str:
     return f"<h1>KL-Flow</h1><p>Many tokens are written at once. {model}</p>"
 
 
-def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
+def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlowPipeline | None = None) -> "Blocks":
+    """`for_flow` takes the place of `pipe` for gaps and for the paper's samplers."""
     gr = require("gradio", "demo")
     saved, layout = pipe.model.generation_config, Layout.of(pipe.model.config)
     usual = saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 512)
@@ -83,15 +85,20 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
     def write(
         text: str, sampler: str, steps: int, lanes: int, seed: int | None, length: int, gap: int, run: dict[str, bool]
     ) -> Iterator[tuple[str, str]]:
+        writer = pipe if for_flow is None or (sampler == "lanes" and "<mask>" not in text) else for_flow
+        if writer is for_flow and sampler == "lanes":
+            sampler = writer.model.generation_config.sampler
         settings: dict[str, object] = {"seed": seed, "max_gap_tokens": gap}
         settings |= {"tokens_per_step": lanes} if sampler == "lanes" else {"num_inference_steps": steps}
         settings |= {} if "<mask>" in text or length == usual else {"max_new_tokens": length}
-        settings |= {} if sampler == saved.sampler else {"sampler": sampler}  # naming a sampler may imply a top_k
+        settings |= (
+            {} if sampler == writer.model.generation_config.sampler else {"sampler": sampler}
+        )  # naming a sampler may imply a top_k
         shown_at, run["stop"] = 0.0, False
         try:
             if len(text) > MAX_CHARACTERS:
                 raise ValueError(f"The text has {len(text):,} characters, and this page takes {MAX_CHARACTERS:,}.")
-            with contextlib.closing(frames(pipe, text, **settings)) as forming:
+            with contextlib.closing(frames(writer, text, **settings)) as forming:
                 for frame in forming:
                     time.sleep(max(0.0, shown_at + FRAME_SECONDS - time.monotonic()))
                     shown_at, stopped = time.monotonic(), run["stop"]
@@ -105,7 +112,7 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool) -> "Blocks":
         return gr.Slider(1, max(2, value, most), value, step=1, precision=0, label=label, visible=visible)
 
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
-        gr.HTML(_introduction(pipe, name))
+        gr.HTML(_introduction(pipe, name) + SECOND_MODEL * (for_flow is not None))
         with gr.Row():  # on a phone the columns stack, so the text comes right under its button
             with gr.Column(scale=3, min_width=280):
                 task = "a prompt to answer" if layout.answer_tokens else "text to continue, or nothing"

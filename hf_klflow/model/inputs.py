@@ -85,6 +85,8 @@ def split_rows(
     config: KLFlowConfig, input_ids: Tensor, attention_mask: Tensor | None, labels: Tensor | None
 ) -> list[tuple[list[int], list[int]]]:
     """Each row's prompt, and the labelled tokens after it."""
+    if not isinstance(input_ids, Tensor):
+        raise TypeError("input_ids must be a tensor: tokenize with return_tensors='pt'.")
     check_shapes(input_ids, attention_mask=attention_mask, labels=labels)
     real = torch.ones_like(input_ids) if attention_mask is None else attention_mask
     wanted, layout, rows = input_ids if labels is None else labels, Layout.of(config), []

@@ -14,7 +14,6 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from transformers import pipeline
 
-from hf_klflow import BUNDLED_LANES_MODEL
 from hf_klflow.cli import main
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -95,7 +94,7 @@ def test_lanes_grow_side_by_side_on_a_phone_and_on_a_desk(page, width):
     write(page, "One day, a little fox found a shiny key.", None, re.compile(r"Step [12]\d"))
     assert page.locator("#canvas .lane").count() > 1
     photograph(page, f"lanes-{width}")
-    expect(page.locator("#status")).to_contain_text("Done in")
+    expect(page.locator("#status")).to_have_text(re.compile(r"Done in (\d+ steps|\d blocks, \d+ steps in all)"))
     assert page.locator("#result textarea").input_value().rstrip('"')[-1] in ".!?"
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("#status").bounding_box()["y"] < 500
@@ -105,13 +104,13 @@ def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     page.get_by_label("Seed").fill("5")
     page.get_by_label("number input for Most new tokens").fill("64")
     choose(page, "basic")
-    write(page, "One day, Sue", 20, re.compile(r"Step \d\d"))
+    write(page, "One day, Sue", 40, re.compile(r"Step \d\d"))
     shades = page.locator("#canvas .new").evaluate_all("spans => spans.map(span => span.style.background)")
     photograph(page, "forming")
     assert len(set(shades)) > 5
-    expect(page.locator("#status")).to_have_text("Done in 2 blocks, 40 steps in all")
-    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 20, "max_new_tokens": 64}
-    [expected] = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)("One day, Sue", **settings)
+    expect(page.locator("#status")).to_have_text("Done in 40 steps")
+    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 40, "max_new_tokens": 64}
+    [expected] = pipeline("kl-flow-generation")("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
     assert page.locator("#canvas .text").text_content() == expected["generated_text"]
     photograph(page, "continued")

@@ -100,7 +100,7 @@ def test_stop_string_across_tokens_and_end_token_end_the_text(model, tokenizer):
     pipe, (a, b) = KLFlowPipeline(model, tokenizer), tokenizer.convert_tokens_to_ids(["x", "y"])
     options = {"logits_processor": only(a, b), "return_full_text": False, "seed": 0, "num_return_sequences": 8}
     for whole, cut, ended in zip(
-        *(pipe("Tom", **options, **more) for more in ({}, {"stop_strings": ["xy"]}, {"eos_token_id": b})), strict=True
+        *(pipe("Tom", **options, **more) for more in ({}, {"stop_sequence": "xy"}, {"eos_token_id": b})), strict=True
     ):
         assert cut["generated_text"] == "".join(whole["generated_text"].partition("xy")[:2])
         assert ended["generated_text"] == whole["generated_text"].partition("y")[0]
