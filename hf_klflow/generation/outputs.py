@@ -11,7 +11,7 @@ from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.lanes import lane_block, until_end
 from hf_klflow.text.layout import Layout
-from hf_klflow.text.sentences import ends_sentence
+from hf_klflow.text.sentences import ends_sentence, without_fragment
 
 logger = logging.get_logger("transformers.hf_klflow")
 
@@ -141,13 +141,23 @@ class Output:
                 not self.room or (self.stop is not None and self.stop(prompt, self.parts[0])) or self._winds_up()
             )
 
+    @property
+    def ends_at_a_sentence(self) -> bool:
+        """Where the caller named no length, a text should not break off."""
+        free = getattr(self.settings, "_no_length_named", False) and not self.layout.answer_tokens
+        return free and self.layout.end_token_id is not None
+
     def _winds_up(self) -> bool:
-        """Where the caller named no length, a text that is about to be cut off stops at the end of a sentence."""
-        text, layout = self.parts[0], self.layout
+        """Whether the text is about to be cut off, and has just ended a sentence."""
+        text = self.parts[0]
         near = self.room < min(LAST_SENTENCE, self.budget // 4) and len(text) >= self.minimum
-        free = (
-            getattr(self.settings, "_no_length_named", False)
-            and layout.end_token_id is not None
-            and not layout.answer_tokens
-        )
-        return near and free and self.codec is not None and ends_sentence(self.codec.decode(text[-2 * LAST_SENTENCE :]))
+        if not (near and self.ends_at_a_sentence and self.codec):
+            return False
+        return ends_sentence(self.codec.decode(text[-2 * LAST_SENTENCE :]))
+
+    def accept(self, slot: list[int]) -> None:
+        """Adds a block of the flow. Its end token emerges together with the text, and so can fall within a sentence."""
+        text = until_end(slot, self.end_tokens)
+        if len(text) < len(slot) and self.ends_at_a_sentence and self.codec and not self.minimum:
+            slot = [*without_fragment(self.codec, text), slot[len(text)]]
+        self.extend(slot)

@@ -73,7 +73,7 @@ class Page:
             self.output.extend(final[self._taken :])
             self._taken = len(final)
         elif finished:
-            self.output.extend(self.slots[0])
+            self.output.accept(self.slots[0])
 
     def history(self, slot: int, offset: int) -> list[int]:
         """The text before a position, as it stands."""

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from hf_klflow.text.codec import TextCodec
 
 IN_CHARACTER, IN_WORD, WORD, SENTENCE = range(4)
+PROSE_SENTENCES = 4
 _CLOSERS = r"""["'”’»)\]」』）]*"""
 # White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
 # as in '"Hi!" said Tom', nor after a title or an initial. Marks of other scripts need no space after them.
@@ -23,6 +24,16 @@ _WORD = re.compile(r"\S(?=\s)|[，、；：]")
 def ends_sentence(text: str) -> bool:
     """Whether a text can stop here: after a sentence, and outside a quotation."""
     return bool(_LAST_SENTENCE.search(text)) and not text.rpartition("\n")[2].count('"') % 2
+
+
+def without_fragment(codec: TextCodec, tokens: list[int]) -> list[int]:
+    """Prose, less a sentence that it breaks off in. Other text, such as code or a caption, is left whole."""
+    text = codec.decode(tokens)
+    lines = [line.strip() for line in text.strip().splitlines()[:-1] if line.strip()]
+    if _LAST_SENTENCE.search(text.rstrip()) or not all(map(_LAST_SENTENCE.search, lines)):
+        return tokens
+    ends = [place for place, kind in enumerate(find_breaks(codec, tokens)) if kind == SENTENCE]
+    return tokens[: ends[-1]] if len(ends) >= PROSE_SENTENCES else tokens
 
 
 def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lanes import lane_blocks, until_end
 from hf_klflow.text.layout import Layout
-from hf_klflow.text.sentences import IN_CHARACTER, SENTENCE, find_breaks
+from hf_klflow.text.sentences import IN_CHARACTER, SENTENCE, find_breaks, without_fragment
 
 
 def lanes_of(canvas):
@@ -52,3 +52,17 @@ def test_blocks_hold_every_token_once_and_fit_the_model(kinds, lanes, width, len
     assert [token for canvas in canvases for lane in lanes_of(canvas) for token in until_end(lane, [0])] == text
     assert max(len(canvas.tokens) for canvas in canvases) <= length
     assert [lane for canvas in canvases for lane in lanes_of(canvas)].count([0]) == 1
+
+
+@pytest.mark.parametrize(
+    ("kept", "dropped"),
+    [
+        ("Tom ran. He fell. He got up.\nHe went home.", "\nOne day,"),
+        ("Tom ran. He fell. He got up. He went home.", ""),
+        ("A dog. Running in the park", ""),
+        ("# One. Two. Three. Four.\nx = 1\nreturn x", ""),
+    ],
+)
+def test_only_prose_loses_the_sentence_that_it_breaks_off_in(tokenizer, kept, dropped):
+    codec = TextCodec(tokenizer)
+    assert codec.decode(without_fragment(codec, codec.encode(kept + dropped))) == kept
