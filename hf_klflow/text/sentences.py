@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from hf_klflow.text.codec import TextCodec
 
 IN_CHARACTER, IN_WORD, WORD, SENTENCE = range(4)
-PROSE_SENTENCES = 4
+PROSE_SENTENCES = 2
 _CLOSERS = r"""["'”’»)\]」』）]*"""
 # White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
 # as in '"Hi!" said Tom', nor after a title or an initial. Marks of other scripts need no space after them.
