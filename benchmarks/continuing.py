@@ -15,47 +15,17 @@ import sys
 import time
 from pathlib import Path
 
-import torch
 import yaml
-from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.cli.models import load_tokenizer, locate
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.common import mean, perplexity
-from hf_klflow.evaluation.generation import repeated_trigrams, unigram_entropy
 
 sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))
 from dfm import DFM
+from openings import Scorer, split_story
 
 OPENING = 16
-
-
-class Scorer:
-    def __init__(self, name: str, tokens: int) -> None:
-        self.model, self.tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
-        self.tokens = tokens
-
-    def split(self, story: str) -> tuple[str, str]:
-        ends = [match.end() for match in re.finditer(r"[.!?] (?=[A-Z])", story)] or [0]
-        ids = self.tokenizer.encode(story[min(ends, key=lambda end: abs(end - len(story) / 3)) :])
-        return self.tokenizer.decode(ids[:OPENING]), self.tokenizer.decode(ids[OPENING:])
-
-    @torch.no_grad()
-    def __call__(self, openings: list[str], texts: list[str]) -> dict[str, object]:
-        rests, nats = [self.tokenizer.encode(text)[: self.tokens] for text in texts], []
-        for opening, rest in zip(openings, rests, strict=True):
-            ids = torch.tensor([[self.tokenizer.eos_token_id, *self.tokenizer.encode(opening), *rest]])
-            logits = self.model(ids, logits_to_keep=len(rest) + 1).logits[0, :-1]
-            nats.append(
-                torch.nn.functional.cross_entropy(logits, ids[0, ids.shape[1] - len(rest) :], reduction="sum").item()
-            )
-        return {
-            **perplexity(nats, [len(rest) for rest in rests]),
-            **mean("entropy", [unigram_entropy(rest) for rest in rests]),
-            **mean("repetition", [repeated_trigrams(rest) for rest in rests if len(rest) > 2]),
-            "scored_tokens": sum(map(len, rests)) / len(rests),
-        }
 
 
 def write(pipe: KLFlowPipeline, openings: list[str], settings: dict[str, object]) -> dict[str, object]:
@@ -94,7 +64,7 @@ def main() -> None:
 
     scorer = Scorer(args.scorer, args.tokens)
     stories = load_data(args.data, split=args.split, validation_size=0)["train"]["text"][: args.samples]
-    openings, real = map(list, zip(*map(scorer.split, stories), strict=True))
+    openings, real = map(list, zip(*(split_story(story, scorer.tokenizer, OPENING) for story in stories), strict=True))
     model = (DFM if args.masked_diffusion else KLFlowModel).from_pretrained(locate(args.model))
     for module in model.modules():
         if hasattr(module, "merge"):  # an adapter would only cost time

@@ -2,7 +2,7 @@
 
     convert.py --model FacebookAI/roberta-base --data STORIES --output-dir DIR --lora-rank 32 \\
         --lanes flow --max-length 66 --batch-size 16 --steps 1040 [--masked-diffusion]
-    convert.py --model distilbert/distilgpt2 --data STORIES --output-dir DIR --rows 5100
+    convert.py --model distilbert/distilgpt2 --data STORIES --output-dir DIR --rows 5100 --epochs 1.25
 
 It is `klflow train --model` with a count of the tokens, and the baseline as an option. Run it again to resume.
 """
@@ -43,6 +43,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=-1)
     parser.add_argument("--epochs", type=float, default=1)
     parser.add_argument("--batch-size", type=int, default=8)
+    parser.add_argument("--learning-rate", type=float)
     parser.add_argument("--lanes")
     parser.add_argument("--masked-diffusion", action="store_true", help="train the baseline, from a masked parent")
     args = parser.parse_args(argv)
@@ -65,6 +66,7 @@ def main(argv: list[str] | None = None) -> None:
         logging_steps=10,
         save_steps=0.2,
         save_total_limit=1,
+        **({"learning_rate": args.learning_rate} if args.learning_rate else {}),
     )
     trainer = KLFlowTrainer(
         model,

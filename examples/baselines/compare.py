@@ -1,6 +1,6 @@
 """Trains every method at one size, on the same tokens in the same order, and writes tables and plots.
 
-    compare.py stories    --data STORIES --scorer CAUSAL_LM --output-dir DIR
+    compare.py stories    --data STORIES --output-dir DIR
     compare.py ablations  --data STORIES --output-dir DIR
     compare.py pairs      --data PAIRS --output-dir DIR
     compare.py code       --data SOURCE_FOLDER --mbpp mbpp.jsonl --allow-code-execution --output-dir DIR
@@ -11,7 +11,7 @@ Run it again to go on: it resumes from checkpoints, and skips each figure that D
 import argparse
 import json
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,6 @@ from hf_klflow.cli.data import add_source_arguments, source_options
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import is_first_process
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.common import causal_lm
-from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -59,8 +57,9 @@ class Run:
         self.file = self.folder.with_name(f"{name}.json")
         names = ("preset", "vocab_size", "length", "batch", "max_steps", "samples", "limit", "draws")
         terms = {name: getattr(args, name) for name in names} | {"rows": len(train)}
-        terms |= {name: Path(value).name for name in ("scorer", "tokenizer") if (value := getattr(args, name))}
-        terms |= {"test_split": args.test_split} if args.comparison == "stories" else {}
+        terms |= {"tokenizer": Path(args.tokenizer).name} if args.tokenizer else {}
+        if args.comparison == "stories":
+            terms |= {"scorer": Path(args.scorer).name, "test_split": args.test_split, "openings": "mid-story"}
         self.results = (
             json.loads(self.file.read_text()) if self.file.exists() else {"label": method.label, "terms": terms}
         )
@@ -83,7 +82,7 @@ class Run:
         args, size, clock = self.args, len(self.tokenizer), StepClock()
         set_seed(0)
         shape = {"vocab_size": size, "max_position_embeddings": args.length}
-        model = self.method.model(KLFlowConfig.from_preset(args.preset, **shape, **self.method.changes(size)))
+        model = self.method.build(KLFlowConfig.from_preset(args.preset, **shape, **self.method.changes(size)))
         device_batch = min(args.batch, args.device_batch)
         training = KLFlowTrainingArguments(
             str(self.folder),
@@ -110,20 +109,22 @@ class Run:
 
 
 def stories(run: Run, name: str, data: Any) -> None:
-    args, scorer = run.args, causal_lm(run.args.scorer)
-    real = partial(score_generation, scorer=scorer, tokenizer=run.tokenizer, max_tokens=args.length - 1)
-    run.measure("real", lambda: real(list(data["test"]["text"])))
-    entropy = run.measure("entropy", lambda: real(list(data["validation"]["text"]))["entropy"] - ENTROPY_MARGIN)
+    args = run.args
+    test, validation = (
+        measures.Openings(list(data[split]["text"][: args.samples]), run.tokenizer, args.length, args.scorer)
+        for split in ("test", "validation")
+    )
+    run.measure("real", test.real_text)
+    entropy = run.measure("entropy", lambda: validation.real_text()["entropy"] - ENTROPY_MARGIN)
     if run.method.has_likelihood:
         texts = data["test"]["text"][: args.limit]
         run.measure("likelihood", lambda: measures.likelihood(run.pipe, texts, args.draws))
-    search = (entropy, scorer, args.samples)
-    for steps in measures.STEPS[-1:] if name == "autoregressive" else measures.STEPS:  # it takes one for each token
-        run.measure(f"steps_{steps}", lambda s=steps: measures.frontier(run.pipe, run.method, s, *search))
+    most = {"autoregressive": 1, "lanes": 8}.get(name, measures.RATES[0])
+    for rate in (rate for rate in measures.RATES if rate <= most):
+        run.measure(f"rate_{rate}", lambda rate=rate: measures.frontier(run.pipe, run.method, rate, entropy, test))
     if name == "klflow":
-        run.measure(
-            "samplers", lambda: [measures.search_temperature(run.pipe, way, *search) for way in measures.SAMPLERS]
-        )
+        ways = [{**way, "tokens_per_step": 2} for way in measures.SAMPLERS]
+        run.measure("samplers", lambda: [measures.search_temperature(run.pipe, way, entropy, test) for way in ways])
 
 
 def ablations(run: Run, name: str, data: Any) -> None:
@@ -177,7 +178,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--size", choices=SIZES, default="small")
     add("--only", nargs="+", metavar="METHOD", help="some of the methods, for running several commands side by side")
     add("--tokenizer", help="default: a byte-level BPE of the training data")
-    add("--scorer", help="stories: the causal language model that scores samples")
+    add("--scorer", default="openai-community/gpt2", help="stories: the causal language model that scores samples")
     add("--test-split", default="test", help="stories: the split to report on")
     add("--mbpp", help="code: MBPP as JSON Lines. Its training split is added to --data")
     add("--allow-code-execution", action="store_true", help="code: run generated programs here; it is no sandbox")
@@ -192,11 +193,11 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     for name, value in zip(names, SIZES[args.size][args.comparison], strict=True):
         setattr(args, name, getattr(args, name) or value)
-    for name in {"stories": ["scorer"], "code": ["mbpp", "allow_code_execution"]}.get(args.comparison, []):
+    for name in ("mbpp", "allow_code_execution") if args.comparison == "code" else ():
         if not getattr(args, name):
             parser.error(f"{args.comparison} needs --{name.replace('_', '-')}")
     methods = {"stories": METHODS, "ablations": ABLATIONS}.get(args.comparison) or {
-        name: METHODS[name] for name in CONDITIONAL
+        name: METHODS[name] for name in CONDITIONAL[args.comparison]
     }
     if unknown := set(args.only or ()) - set(methods):
         parser.error(f"unknown method {unknown.pop()}; choose from {', '.join(methods)}")

@@ -1,19 +1,24 @@
 """What is measured of a trained model in each comparison."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
 
 from methods import Method, Settings
+from openings import Scorer, split_story
+from transformers import PreTrainedTokenizerBase
 
+from hf_klflow import KLFlowPipeline
 from hf_klflow.common.processes import map_across_processes
-from hf_klflow.evaluation.generation import score_generation
+from hf_klflow.evaluation.common import Figures
 from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.likelihood import score_likelihood
 from hf_klflow.evaluation.mbpp import fill_problems, make_problem
-from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.evaluation.seq2seq import score_seq2seq
 
-STEPS = (4, 8, 16, 32, 64)
+RATES = (16, 8, 4, 2, 1)  # tokens a step
+COUNTED_ANSWERS = 128
 TRIES = 3
 HIDDEN = (0.1, 0.3, 0.5, 0.7, 0.9)
 SAMPLERS = [
@@ -23,24 +28,44 @@ SAMPLERS = [
 ]
 
 
-def _settings(pipe: Any, way: Settings) -> Settings:
+def _settings(pipe: KLFlowPipeline, way: Settings) -> Settings:
     """The corrector is no setting of KL-Flow's, so it goes to the method."""
     pipe.model.method.corrector = way.get("corrector", 0.0)
     return {name: value for name, value in way.items() if name != "corrector"}
 
 
-def free_text(pipe: Any, way: Settings, scorer: Any, samples: int) -> dict[str, Any]:
-    """All samples fill the canvas, because entropy grows with length."""
-    lengths = dict.fromkeys(("min_new_tokens", "max_new_tokens"), sample_length(pipe))
-    texts = generate(pipe, [Input("")] * samples, 0, batch_size=32, **lengths, **_settings(pipe, way))
-    return {**way, **score_generation([text for [text] in texts], scorer, pipe.tokenizer)}
+class Openings:
+    """A quarter of the canvas comes from the middle of a real story, and the model writes the rest."""
+
+    def __init__(self, stories: list[str], tokenizer: PreTrainedTokenizerBase, length: int, scorer: str) -> None:
+        self.new, self.scorer_name = length - length // 4, scorer
+        pairs = [split_story(story, tokenizer, length // 4 - 1, words=True) for story in stories]
+        self.openings, self.real = zip(*pairs, strict=True)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """Entropy grows with length, so all texts are cut to one that they reach in the scorer's longer tokens."""
+        return Scorer(self.scorer_name, 5 * self.new // 6)
+
+    def real_text(self) -> Figures:
+        return self.scorer(self.openings, self.real)
+
+    def continued(self, pipe: KLFlowPipeline, way: Settings) -> Figures:
+        """Lanes take more calls for some texts than for others, so each is written by itself."""
+        openings, calls = self.openings, []
+        size = 1 if pipe.model.generation_config.sampler == "lanes" else 32
+        settings = _settings(pipe, way) | dict.fromkeys(("min_new_tokens", "max_new_tokens"), self.new)
+        with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
+            texts = [text for [text] in generate(pipe, list(map(Input, openings)), 0, batch_size=size, **settings)]
+        tokens_a_call = self.new * math.ceil(len(texts) / size) / len(calls)
+        return {**way, **self.scorer(openings, texts), "tokens_a_call": tokens_a_call, "first_text": texts[0]}
 
 
-def search_temperature(pipe: Any, way: Settings, entropy: float, scorer: Any, samples: int) -> list[dict[str, Any]]:
+def search_temperature(pipe: KLFlowPipeline, way: Settings, entropy: float, openings: Openings) -> list[Figures]:
     """A few temperatures, each chosen to land just across `entropy` from the last. Every method gets as many."""
     points, temperature, slope = [], 1.0, 0.6  # nats of entropy for each unit of log temperature
     for _ in range(TRIES):
-        points.append(free_text(pipe, {**way, "temperature": temperature}, scorer, samples))
+        points.append(openings.continued(pipe, {**way, "temperature": temperature}))
         (t_0, h_0), (t_1, h_1) = ((math.log(p["temperature"]), p["entropy"]) for p in (points * 2)[-2:])
         slope = max(0.15, (h_1 - h_0) / (t_1 - t_0)) if t_1 != t_0 else slope
         miss = entropy - h_1
@@ -48,29 +73,40 @@ def search_temperature(pipe: Any, way: Settings, entropy: float, scorer: Any, sa
     return points
 
 
-def likelihood(pipe: Any, texts: list[str], draws: int) -> dict[str, Any]:
+def likelihood(pipe: KLFlowPipeline, texts: list[str], draws: int) -> Figures:
     return score_likelihood(texts, pipe, num_draws=draws, batch_size=32, share=map_across_processes)
 
 
-def frontier(pipe: Any, method: Method, steps: int, entropy: float, scorer: Any, samples: int) -> list[dict[str, Any]]:
-    ways = [{**way, "num_inference_steps": steps} for way in method.ways(pipe.model.config)]
-    return [point for way in ways for point in search_temperature(pipe, way, entropy, scorer, samples)]
+def frontier(pipe: KLFlowPipeline, method: Method, rate: int, entropy: float, openings: Openings) -> list[Figures]:
+    ways = [{**way, "tokens_per_step": rate} for way in method.ways(pipe.model.config)]
+    return [point for way in ways for point in search_temperature(pipe, way, entropy, openings)]
 
 
 def answer_ways(name: str) -> list[Settings]:
     if name == "klflow":
         return [{"sampler": name, "top_k": 1, "temperature": 1.0} for name in ("hybrid", "sampling")]
+    if name == "lanes":
+        return [{"tokens_per_step": lanes, "top_k": 1} for lanes in (1, 2, 4, 8)]
     if name == "autoregressive":
         return [{"top_k": 0, "temperature": 0.7}, {"top_k": 1}]
     return [{"top_k": 1, "corrector": rate} for rate in (0.0, 4.0)]
 
 
-def answers(pipe: Any, way: Settings, prompts: list[str], references: list[str]) -> dict[str, Any]:
-    written = generate(pipe, [Input(prompt) for prompt in prompts], 0, batch_size=32, **_settings(pipe, way))
-    return {**way, **score_seq2seq(written, references)}
+def answers(pipe: KLFlowPipeline, way: Settings, prompts: list[str], references: list[str]) -> Figures:
+    written = generate(pipe, list(map(Input, prompts)), 0, batch_size=32, **_settings(pipe, way))
+    figures = {**way, **score_seq2seq(written, references)}
+    if "tokens_per_step" in way:  # in a batch, the longest answer would decide the calls
+        calls = []
+        with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
+            alone = generate(pipe, list(map(Input, prompts[:COUNTED_ANSWERS])), 0, batch_size=1, **way)
+        tokens = sum(len(pipe.tokenizer.encode(text, add_special_tokens=False)) for [text] in alone)
+        figures["tokens_a_call"] = tokens / len(calls)
+    return figures
 
 
-def infilling(pipe: Any, way: Settings | None, rows: list[Any], share: float, samples: int) -> dict[str, Any]:
+def infilling(
+    pipe: KLFlowPipeline | None, way: Settings | None, rows: list[Mapping[str, object]], share: float, samples: int
+) -> Figures:
     """Without a way of sampling, every gap is filled with `pass`."""
     problems = [make_problem(row, share, 0) for row in rows]
     programs, counts = [problem.filled_with_pass() for problem in problems], {}

@@ -9,6 +9,7 @@ from autoregressive import Autoregressive
 from dfm import DFM
 from geodesics import FisherRao, Linear
 from sedd import SEDD
+from transformers import LlamaConfig, LlamaForCausalLM
 
 from hf_klflow import KLFlowConfig, KLFlowModel
 
@@ -25,6 +26,17 @@ class Method:
     ways: Callable[[KLFlowConfig], list[Settings]]
     arguments: Settings = field(default_factory=dict)
     has_likelihood: bool = True
+    parent: Callable[[KLFlowConfig], LlamaForCausalLM] | None = None
+
+    def build(self, config: KLFlowConfig) -> KLFlowModel:
+        return self.model(config) if self.parent is None else self.model.from_language_model(self.parent(config))
+
+
+def _llama(config: KLFlowConfig) -> LlamaForCausalLM:
+    """An untrained causal backbone of the same size, on which lanes are cached and one pass trains all their steps."""
+    names = ("vocab_size", "hidden_size", "num_hidden_layers", "num_attention_heads", "max_position_embeddings")
+    gated = 8 * config.hidden_size // 3 // 16 * 16  # three matrices with the weights of two that are 4 times as wide
+    return LlamaForCausalLM(LlamaConfig(**{name: getattr(config, name) for name in names}, intermediate_size=gated))
 
 
 def _hybrids(*shares: float) -> Callable[[KLFlowConfig], list[Settings]]:
@@ -49,11 +61,23 @@ def _correctors(config: KLFlowConfig) -> list[Settings]:
     return [{"top_k": 0, "corrector": rate} for rate in (0.0, 4.0)]
 
 
+def _with_and_without_top_p(config: KLFlowConfig) -> list[Settings]:
+    return [{"top_k": 0}, {"top_p": 0.9}]
+
+
 # Each path gets the cut that helps the KL geodesic: times stop soon after the state alone gives the token away,
 # which is when the true coordinate stands clear of the largest of V others, about log V times the mean.
 METHODS = {
     "klflow": Method("KL-Flow, our default", KLFlowModel, lambda size: {}, _end_times),
-    "autoregressive": Method("autoregressive", Autoregressive, _discrete, lambda _: [{"top_k": 0}, {"top_p": 0.9}]),
+    "lanes": Method(
+        "lanes, our addition",
+        KLFlowModel,
+        lambda size: {},
+        _with_and_without_top_p,
+        {"lanes": "1=2,2=4,4=5,8=2", "optim": "muon", "learning_rate": 0.004, "embedding_learning_rate": 0.004},
+        parent=_llama,
+    ),
+    "autoregressive": Method("autoregressive", Autoregressive, _discrete, _with_and_without_top_p),
     "dfm": Method("DFM", DFM, _discrete, _correctors),
     "sedd": Method("SEDD", SEDD, _discrete, _correctors),
     "paper": Method("KL-Flow, the paper's recipe", KLFlowModel, _direct(lambda size: 1.0), _hybrids(0.1, 0.28)),
@@ -75,7 +99,8 @@ METHODS = {
         has_likelihood=False,
     ),
 }
-CONDITIONAL = ("klflow", "autoregressive", "dfm", "sedd")
+BASELINES = ("autoregressive", "dfm", "sedd")
+CONDITIONAL = {"pairs": ("klflow", "lanes", *BASELINES), "code": ("klflow", *BASELINES)}
 
 
 def _variant(label: str, changes: Settings, **arguments: Any) -> Method:
@@ -92,7 +117,7 @@ ABLATIONS = {
     },
     **{
         f"{name}_{rate}": replace(method, label=f"{method.label}, rate {rate}", arguments={"learning_rate": rate})
-        for name, method in ((name, METHODS[name]) for name in CONDITIONAL[1:])
+        for name, method in ((name, METHODS[name]) for name in BASELINES)
         for rate in RATES
     },
 }

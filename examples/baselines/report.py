@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from measures import HIDDEN, STEPS
+from measures import HIDDEN, RATES
 
 from hf_klflow.evaluation import draw_frontiers, perplexity_at_entropy
 
@@ -38,21 +38,28 @@ def _at_entropy(points: Results, entropy: float) -> str:
     return f"{value:.1f} ± {value * (nearest['perplexity_se'] or 0) / nearest['perplexity']:.1f}"
 
 
+def _at_rate(points: Results, entropy: float) -> str:
+    """With the tokens that a call really wrote, where filler made them fewer."""
+    written = sum(point["tokens_a_call"] for point in points) / len(points) if points else 0
+    fewer = points and written < 0.95 * points[0]["tokens_per_step"]
+    return _at_entropy(points, entropy) + (f" [{written:.1f} a call]" if fewer else "")
+
+
 def stories(results: Results, folder: Path) -> str:
     real, entropy = results[0]["real"], results[0]["entropy"]
     rows = [
         [
             run["label"],
-            *(_at_entropy(run.get(f"steps_{steps}", []), entropy) for steps in STEPS),
+            *(_at_rate(run.get(f"rate_{rate}", []), entropy) for rate in RATES),
             _cell(run.get("likelihood"), "nats_per_token", 2),
             _cell(run, "training_minutes", 1),
         ]
         for run in results
     ]
-    for steps in (8, 32):
-        frontiers = {run["label"]: run.get(f"steps_{steps}", []) for run in results}
+    for rate in (8, 2):
+        frontiers = {run["label"]: run.get(f"rate_{rate}", []) for run in results}
         if any(point["perplexity"] for points in frontiers.values() for point in points):
-            draw_frontiers(frontiers, folder / f"frontier-{steps}.png", real_text=real, title=f"{steps} steps")
+            draw_frontiers(frontiers, folder / f"frontier-{rate}.png", real_text=real, title=f"{rate} tokens a step")
 
     def figures(row: dict[str, Any]) -> list[str]:
         return [_cell(row, "perplexity", 1), _cell(row, "entropy", 2), _cell(row, "repetition", 3)]
@@ -65,7 +72,7 @@ def stories(results: Results, folder: Path) -> str:
     return "\n\n".join(
         [
             f"Generative perplexity at an entropy of {entropy:.2f} nats:",
-            _table(["method", *(f"{steps} steps" for steps in STEPS), "nats per token", "minutes"], rows),
+            _table(["method", *(f"{rate} a step" for rate in RATES), "nats per token", "minutes"], rows),
             _table(["sampler", "perplexity", "entropy", "repeated trigrams", f"perplexity at {entropy:.2f}"], samplers),
         ]
     )
@@ -83,15 +90,16 @@ def pairs(results: Results, folder: Path) -> str:
     rows = [
         [
             run["label"],
-            _way(row, ("sampler", "top_k", "temperature", "corrector")),
+            _way(row, ("sampler", "tokens_per_step", "top_k", "temperature", "corrector")),
             _cell(row, "corpus_bleu", 1),
             _cell(row, "rouge_l_mean", 1),
+            _cell(row, "tokens_a_call", 1),
             _cell(run, "training_minutes", 1),
         ]
         for run in results
         for row in run.get("answers", [])
     ]
-    return _table(["method", "sampling", "corpus BLEU", "ROUGE-L", "minutes"], rows)
+    return _table(["method", "sampling", "corpus BLEU", "ROUGE-L", "tokens a call", "minutes"], rows)
 
 
 def code(results: Results, folder: Path) -> str:

@@ -11,6 +11,8 @@ from autoregressive import Autoregressive
 from dfm import DFM
 from geodesics import FisherRao, Linear
 from kit import JOINT, STORIES, busy_model, make_trainer, tiny_model
+from openings import Scorer, split_story
+from parents import tiny_parent
 from sedd import SEDD
 from transformers import LlamaConfig, LlamaForCausalLM
 
@@ -120,12 +122,33 @@ def test_analysis_curves_start_and_end_where_they_must():
     assert start == pytest.approx(math.log(100)) and end < 0.01
 
 
+def test_opening_follows_a_sentence_end_and_loses_no_text(tokenizer):
+    story = "One day. Tim ran far away from home. He was lost for a very long time."
+    for size in range(4, 12):
+        opening, rest = split_story(story, tokenizer, size, words=True)
+        assert opening + rest == story[9:] or opening + rest == story[37:]
+        assert rest[0] == " " and 0 < len(tokenizer.encode(opening)) <= size
+
+
+def test_scorer_scores_only_what_follows_each_opening(tokenizer, tmp_path):
+    model = tiny_parent("llama").eval()
+    for part in (model, tokenizer):
+        part.save_pretrained(tmp_path)
+    openings, texts, nats = ["Tim", "One day a big dog"], [" ran home and hid in bed.", " sat."], []
+    for opening, text in zip(openings, texts, strict=True):
+        context, rest = [tokenizer.eos_token_id, *tokenizer.encode(opening)], tokenizer.encode(text)[:6]
+        labels = torch.tensor([[-100] * len(context) + rest])
+        nats += [model(torch.tensor([context + rest]), labels=labels).loss.item()] * len(rest)
+    expected = math.exp(sum(nats) / len(nats))
+    assert Scorer(str(tmp_path), 6)(openings, texts)["perplexity"] == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("comparison", "methods", "expected"),
     [
-        ("stories", ["klflow", "linear"], "linear path"),
+        ("stories", ["klflow", "lanes", "linear"], "linear path"),
         ("ablations", ["time_add"], "time by add"),
-        ("pairs", ["sedd"], "corrector 4"),
+        ("pairs", ["sedd", "lanes"], "corrector 4"),
         ("code", ["autoregressive"], "every gap"),
     ],
 )
@@ -144,7 +167,7 @@ def test_comparison_writes_its_tables_and_does_no_work_twice(
     for part in (LlamaForCausalLM(LlamaConfig(vocab_size=300, **shape)), tokenizer):
         part.save_pretrained(tmp_path / "scorer")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compare.measures, "STEPS", (4, 8))
+    monkeypatch.setattr(compare.measures, "RATES", (8, 2))
     command = (
         f"{comparison} --data data --output-dir out --scorer scorer --mbpp mbpp --allow-code-execution --samples 2"
     )
