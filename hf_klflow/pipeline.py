@@ -15,7 +15,7 @@ from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
-from hf_klflow.model.generating import call_seed, resolve_settings
+from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.codec import TextCodec, check_tokenizer, plain_messages
 from hf_klflow.text.layout import Layout
@@ -198,7 +198,8 @@ class KLFlowPipeline(Pipeline):
         settings = resolve_settings(self.model, generation_config, overrides)
         if settings.eos_token_id is None:
             settings.eos_token_id = self.tokenizer.eos_token_id
-        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, self._codec)
+        open_ended = is_open_ended(generation_config, overrides)
+        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended)
         outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, controls))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 

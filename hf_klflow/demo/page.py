@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from hf_klflow.common.extras import require
 from hf_klflow.demo.frames import Frame, Span, colour, frames
 from hf_klflow.generation.outputs import lane_count
-from hf_klflow.generation.settings import SAMPLER_NAMES
+from hf_klflow.generation.settings import sampler_names
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 
@@ -124,7 +124,7 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
                 result = gr.Textbox(label="Result", interactive=False, buttons=["copy"], max_lines=6, elem_id="result")
             with gr.Column(scale=2, min_width=280):
                 with gr.Row():
-                    sampler = gr.Dropdown(list(SAMPLER_NAMES), value=saved.sampler, label="Sampler", min_width=100)
+                    sampler = gr.Dropdown(sampler_names(), value=saved.sampler, label="Sampler", min_width=100)
                     seed = gr.Number(0, precision=0, label="Seed", placeholder="random", min_width=100)
                 steps = slider("Steps in a block", saved.num_inference_steps, MAX_STEPS, saved.sampler != "lanes")
                 lanes = slider("Lanes", lane_count(layout, saved), MAX_LANES, saved.sampler == "lanes")

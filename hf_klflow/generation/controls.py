@@ -26,6 +26,7 @@ class Controls:
     logits_processor: Sequence[Processor] | None = None
     stopping_criteria: Sequence[Criterion] | None = None
     codec: TextCodec | None = None
+    open_ended: bool = False  # whether the caller has left the length to the model
     started: float = field(default_factory=time.monotonic)
 
     def processors(self, settings: KLFlowGenerationConfig) -> list[Processor]:

@@ -52,7 +52,7 @@ class Output:
             settings,
             controls.stop(settings, parts.device),
         )
-        self.codec = controls.codec
+        self.codec, self.open_ended = controls.codec, controls.open_ended
         self.layout, self.causal = parts.layout, parts.causal
         self.has_gaps = len(request.pieces) > 1
         self.parts: list[list[int]] = [[]]
@@ -144,8 +144,7 @@ class Output:
     @property
     def ends_at_a_sentence(self) -> bool:
         """Where the caller named no length, a text should not break off."""
-        free = getattr(self.settings, "_no_length_named", False) and not self.layout.answer_tokens
-        return free and self.layout.end_token_id is not None
+        return self.open_ended and not self.layout.answer_tokens and self.layout.end_token_id is not None
 
     def _winds_up(self) -> bool:
         """Whether the text is about to be cut off, and has just ended a sentence."""

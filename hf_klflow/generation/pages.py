@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.outputs import Output
 from hf_klflow.text.lanes import has_filler, until_end
-from hf_klflow.text.sentences import ends_sentence
+from hf_klflow.text.sentences import ends_sentence, new_break
 
 
 class Shown(NamedTuple):
@@ -39,10 +39,11 @@ class Page:
         self.confidence[lane].append(confidence)
         if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
             return
-        if token in self.output.end_tokens or ends_sentence(codec.decode(tokens)):
-            self._whole[lane] = len(tokens)
-        elif len(tokens) == self.widths[lane] and self._whole[lane]:
-            tokens[self._whole[lane] :] = [end]
+        full = len(tokens) == self.widths[lane]
+        ended = token in self.output.end_tokens or (full and ends_sentence(codec.decode(tokens)))
+        whole = self._whole[lane] = len(tokens) if ended else new_break(codec, tokens) or self._whole[lane]
+        if full and 0 < whole < len(tokens):
+            tokens[whole:] = [end]
 
     def is_closed(self, lane: int) -> bool:
         tokens = self.slots[lane]

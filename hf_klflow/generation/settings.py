@@ -40,10 +40,13 @@ DEFAULTS: dict[str, object] = {
     "eos_token_id": None,
     "pad_token_id": None,
 }
-SAMPLER_NAMES = (*SAMPLERS, "lanes")
 _METADATA = ("transformers_version", "_from_model_config", "_commit_hash")
 _NONE_IS_A_VALUE = {"top_k", "top_p", "settled_margin", *(name for name, value in DEFAULTS.items() if value is None)}
 _CALL_ARGUMENTS = ("seed", "streamer", "logits_processor", "stopping_criteria")
+
+
+def sampler_names() -> tuple[str, ...]:
+    return (*SAMPLERS, "lanes")
 
 
 def with_implied(given: Mapping[str, object]) -> dict[str, object]:
@@ -114,7 +117,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         with_implied({name: value for name, value in vars(self).items() if name[0] != "_" and name not in _METADATA})
         for token in stop_tokens(self):
             check_integer("eos_token_id", token, 0)
-        check_choice("sampler", self.sampler, (*SAMPLERS, "lanes"))
+        check_choice("sampler", self.sampler, sampler_names())
         for name in ("tokens_per_step", "lane_tokens", "max_length"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1, MAX_NEW_TOKENS)

@@ -77,12 +77,15 @@ def resolve_settings(
             if getattr(settings, name) is None:
                 setattr(settings, name, getattr(source, name))
     settings = _override(settings, overrides, Layout.of(model.config).lane_tokens is not None)
-    settings._no_length_named = given is None and not overrides.keys() & {"max_new_tokens", "max_length"}
     if not settings.do_sample:
         settings.update(top_k=1, temperature=1.0)
     for token in stop_tokens(settings):
         check_integer("eos_token_id", token, 0, model.config.vocab_size - 1)
     return settings
+
+
+def is_open_ended(given: GenerationConfig | None, overrides: Mapping[str, object]) -> bool:
+    return given is None and not overrides.keys() & {"max_new_tokens", "max_length"}
 
 
 def call_seed(seed: int | None, settings: KLFlowGenerationConfig) -> int | None:
@@ -197,7 +200,8 @@ class KLFlowGenerationMixin:
         if tokenizer is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings)):
             tokenizer = self._own_tokenizer  # to see where sentences end
         codec = None if tokenizer is None else TextCodec(tokenizer)
-        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec)
+        open_ended = is_open_ended(generation_config, kwargs)
+        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended)
         outputs = self._write(requests, settings, call_seed(seed, settings), controls)
 
         if gap_mask is None:

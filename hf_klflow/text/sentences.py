@@ -21,9 +21,13 @@ _LAST_SENTENCE = re.compile(rf"[.!?…。！？।॥؟۔።။]{_CLOSERS}\Z")
 _WORD = re.compile(r"\S(?=\s)|[，、；：]")
 
 
+def _in_quotation(text: str) -> bool:
+    return text.rpartition("\n")[2].count('"') % 2 == 1
+
+
 def ends_sentence(text: str) -> bool:
     """Whether a text can stop here: after a sentence, and outside a quotation."""
-    return bool(_LAST_SENTENCE.search(text)) and not text.rpartition("\n")[2].count('"') % 2
+    return bool(_LAST_SENTENCE.search(text)) and not _in_quotation(text)
 
 
 def without_fragment(codec: TextCodec, tokens: list[int]) -> list[int]:
@@ -47,3 +51,15 @@ def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:
         for match in pattern.finditer(text):
             breaks[groups[bisect.bisect_left(offsets, match.end())][0]] = kind
     return breaks
+
+
+def new_break(codec: TextCodec, tokens: Sequence[int]) -> int:
+    """The place of a sentence's or a line's end that the last token has shown, or 0. None is within a quotation.
+
+    A full stop is known to be one only from the token after it, so the place may be before that token.
+    """
+    if codec.decode_inner(tokens[-1:]).isspace() and ends_sentence(codec.decode(tokens[:-1])):
+        return len(tokens) - 1
+    breaks = find_breaks(codec, tokens)
+    places = (place for place in (len(tokens), len(tokens) - 1) if breaks[place] == SENTENCE)
+    return next((place for place in places if not _in_quotation(codec.decode(tokens[:place]))), 0)

@@ -114,13 +114,23 @@ def test_untrained_model_says_how_to_train_it():
         converted(busy=False).generate(IDS[1:2], max_new_tokens=2)
 
 
-@pytest.mark.parametrize(("piece", "expected"), [("xy.", "xy.xy." + "xy.xy.xy"), ("xyz", "xyzxyzxy" * 2)])
-def test_lane_that_runs_out_of_room_drops_its_unfinished_sentence(tokenizer, piece, expected):
+@pytest.mark.parametrize(
+    ("lane", "kept"),
+    [
+        ("xy. Z. Z", "xy. Z."),
+        ("xy. Zxy.", "xy. Zxy."),
+        ("xyzxyzxy", "xyzxyzxy"),
+        ('x. "Z. Z', "x."),
+        ("x=1\ny.z(", "x=1"),  # code ends with its line, and not at a dot
+        ("x=y.z(1,", "x=y.z(1,"),
+    ],
+)
+def test_lane_that_runs_out_of_room_drops_its_unfinished_sentence(tokenizer, lane, kept):
     model, steps = lay_out(converted(), end_token_id=0, lane_tokens=8), itertools.count()
-    script = tokenizer.convert_tokens_to_ids(list(piece))
+    script = [token for character in lane for token in tokenizer.encode(character)]
 
     def dictate(ids, scores):  # called for both lanes in each step
-        return scores.masked_fill(torch.arange(300) != script[next(steps) // 2 % 3], -torch.inf)
+        return scores.masked_fill(torch.arange(300) != script[next(steps) // 2], -torch.inf)
 
-    options = {"tokens_per_step": 2, "max_new_tokens": len(expected), "logits_processor": [dictate]}
-    assert tokenizer.decode(model.generate(IDS[1:2], tokenizer=tokenizer, **options)[0, 5:]) == expected
+    options = {"tokens_per_step": 2, "max_new_tokens": len(kept + lane), "logits_processor": [dictate]}
+    assert tokenizer.decode(model.generate(IDS[1:2], tokenizer=tokenizer, **options)[0, 5:]) == kept + lane
