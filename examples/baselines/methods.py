@@ -9,9 +9,10 @@ from autoregressive import Autoregressive
 from dfm import DFM
 from geodesics import FisherRao, Linear
 from sedd import SEDD
-from transformers import LlamaConfig, LlamaForCausalLM
+from transformers import Qwen3Config, Qwen3ForCausalLM
 
 from hf_klflow import KLFlowConfig, KLFlowModel
+from hf_klflow.common.hardware import default_device
 
 Settings = dict[str, Any]
 
@@ -26,17 +27,24 @@ class Method:
     ways: Callable[[KLFlowConfig], list[Settings]]
     arguments: Settings = field(default_factory=dict)
     has_likelihood: bool = True
-    parent: Callable[[KLFlowConfig], LlamaForCausalLM] | None = None
+    parent: Callable[[KLFlowConfig], Qwen3ForCausalLM] | None = None
 
     def build(self, config: KLFlowConfig) -> KLFlowModel:
         return self.model(config) if self.parent is None else self.model.from_language_model(self.parent(config))
 
 
-def _llama(config: KLFlowConfig) -> LlamaForCausalLM:
+def _causal(config: KLFlowConfig) -> Qwen3ForCausalLM:
     """An untrained causal backbone of the same size, on which lanes are cached and one pass trains all their steps."""
     names = ("vocab_size", "hidden_size", "num_hidden_layers", "num_attention_heads", "max_position_embeddings")
-    gated = 8 * config.hidden_size // 3 // 16 * 16  # three matrices with the weights of two that are 4 times as wide
-    return LlamaForCausalLM(LlamaConfig(**{name: getattr(config, name) for name in names}, intermediate_size=gated))
+    width, heads = config.hidden_size, config.num_attention_heads
+    shape = Qwen3Config(  # rotary positions, RMS norm and QK norm, as the others have
+        **{name: getattr(config, name) for name in names},
+        num_key_value_heads=heads,
+        head_dim=width // heads,
+        intermediate_size=8 * width // 3 // 16 * 16,  # three matrices, with the weights of their two
+        attn_implementation="eager" if default_device().type == "cpu" else None,  # faster there in bf16
+    )
+    return Qwen3ForCausalLM(shape)
 
 
 def _hybrids(*shares: float) -> Callable[[KLFlowConfig], list[Settings]]:
@@ -75,7 +83,7 @@ METHODS = {
         lambda size: {},
         _with_and_without_top_p,
         {"lanes": "1=2,2=4,4=5,8=2", "optim": "muon", "learning_rate": 0.004, "embedding_learning_rate": 0.004},
-        parent=_llama,
+        parent=_causal,
     ),
     "autoregressive": Method("autoregressive", Autoregressive, _discrete, _with_and_without_top_p),
     "dfm": Method("DFM", DFM, _discrete, _correctors),
