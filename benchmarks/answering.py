@@ -12,8 +12,8 @@ import time
 import warnings
 
 import torch
-from speed import race
-from transformers import AutoModelForCausalLM
+from speed import Job, race
+from transformers import AutoModelForCausalLM, PreTrainedModel
 from transformers.generation import BaseStreamer
 from transformers.utils import logging
 
@@ -23,6 +23,8 @@ from hf_klflow.text.canvas import collate
 from hf_klflow.text.lanes import fill_lanes, lane_block
 from hf_klflow.text.layout import Layout
 
+Settings = dict[str, object]
+Times = list[list[float]]
 SHAPES = ((1, 256), (32, 64), (448, 64))
 OURS = {
     "lanes, 4 a step": {"sampler": "lanes", "tokens_per_step": 4},
@@ -46,35 +48,37 @@ class Bench:
             start, tokens_per_step=8, top_k=50, seed=0, min_new_tokens=640, max_new_tokens=640
         )
 
-    def job(self, model, given: int, new: int, **settings):
+    def job(self, model: PreTrainedModel, given: int, new: int, **settings: object) -> Job:
         ids = self.text[:, :given].repeat(self.args.batch, 1)
         lengths = {"min_new_tokens": new, "max_new_tokens": new, "pad_token_id": 0}
         return lambda: model.generate(
             ids, attention_mask=torch.ones_like(ids), do_sample=True, top_k=50, **lengths, **settings
         )
 
-    def table(self) -> None:
-        theirs = {"prompt lookup": {"prompt_lookup_num_tokens": 10}, "assisted": {"assistant_model": self.draft}}
-        rows = [(name, self.ours, way) for name, way in OURS.items()]
-        rows += [(name, self.parent, way) for name, way in theirs.items() if self.args.batch == 1]  # as they require
-        print("| given + new | parent (s) | " + " | ".join(name for name, _, _ in rows) + " |")
-        for given, new in SHAPES:
-            jobs = [(self.parent, {}), *((model, way) for _, model, way in rows)]
-            warm_up = [self.job(model, given, 8, **way) for model, way in jobs]
-            base, *others = race([self.job(model, given, new, **way) for model, way in jobs], self.args.rounds, warm_up)
-            print(
-                f"| {given} + {new} | {statistics.median(base):.2f} | "
-                + " | ".join(ratio(t, base) for t in others)
-                + " |",
-                flush=True,
-            )
+    def _race(self, given: int, new: int, rows: list[tuple[PreTrainedModel, Settings]], rounds: int) -> Times:
+        rows = [(self.parent, {}), *rows]
+        jobs, warm_up = ([self.job(model, given, size, **way) for model, way in rows] for size in (new, 8))
+        return race(jobs, rounds, warm_up)
 
-    def _arrivals(self, model, given: int, new: int, **settings) -> list[float]:
+    def table(self) -> None:
+        """transformers' ways of drafting take no batches. They are slow here, so they get one round."""
+        theirs = {"prompt lookup": {"prompt_lookup_num_tokens": 10}, "assisted": {"assistant_model": self.draft}}
+        theirs = theirs if self.args.batch == 1 else {}
+        print("| given + new | parent (s) | " + " | ".join([*OURS, *theirs]) + " |")
+        for given, new in SHAPES:
+            base, *others = self._race(given, new, [(self.ours, way) for way in OURS.values()], self.args.rounds)
+            cells = [f"{statistics.median(base):.2f}", *(ratio(times, base) for times in others)]
+            if theirs:
+                base, *others = self._race(given, new, [(self.parent, way) for way in theirs.values()], 1)
+                cells += [ratio(times, base) for times in others]
+            print(f"| {given} + {new} | {' | '.join(cells)} |", flush=True)
+
+    def _arrivals(self, model: PreTrainedModel, given: int, new: int, **settings: object) -> list[float]:
         """Seconds from the call to each piece of new text."""
         times, start = [], time.perf_counter()
 
         class Clock(BaseStreamer):
-            def put(self, value) -> None:
+            def put(self, value: torch.Tensor) -> None:
                 times.append(time.perf_counter() - start)
 
             def end(self) -> None:
@@ -104,7 +108,7 @@ class Bench:
         canvases = {"lanes": lanes, "flow": layout.continuation(tokens[:224], 32, tokens[224:])}
         model, ids = self.ours.float(), self.text[:, :256].repeat(4, 1)
 
-        def step(model, **inputs):
+        def step(model: PreTrainedModel, **inputs: torch.Tensor) -> Job:
             def job() -> None:
                 with torch.autocast(self.device.type, torch.bfloat16, enabled=self.args.dtype == "bfloat16"):
                     loss = model(**{name: tensor.to(self.device) for name, tensor in inputs.items()}).loss
@@ -139,6 +143,8 @@ def main() -> None:
     logging.set_verbosity_error()
     warnings.simplefilter("ignore", UserWarning)
     torch.manual_seed(0)
+    if args.dtype == "float32":  # or our head would take a faster kernel than the parent's, on AMD processors
+        torch.backends.mkldnn.enabled = False
     bench = Bench(args)
     print(f"torch {torch.__version__} on {bench.device}, {torch.get_num_threads()} threads")
     print(f"{args.dtype}, batch {args.batch}")

@@ -175,6 +175,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--timed", type=int, default=12, help="how many of the samples")
     args = parser.parse_args(argv)
 
+    if args.dtype == "float32":  # or our head would take a faster kernel than the parent's, on AMD processors
+        torch.backends.mkldnn.enabled = False
     terms = {name: getattr(args, name) for name in ("parent", "scorer", "dtype", "samples", "timed")}
     results = json.loads(args.output.read_text()) if args.output.exists() else {"terms": terms, "rows": {}}
     if results["terms"] != terms:

@@ -1,7 +1,7 @@
 """Runs the device tests and the benchmarks on the best device there is: python tools/gpu_check.py REPORT.md
 
-Without a GPU, the tests that need one are skipped and the benchmarks run on the CPU. Further arguments, such as
---rounds 1, go to both benchmarks.
+Without a GPU, the tests that need one are skipped, and the first benchmark runs one round on the CPU, in about five
+minutes. Further arguments, such as --rounds 5, go to the benchmarks.
 """
 
 import subprocess
@@ -18,9 +18,11 @@ name = torch.cuda.get_device_name() if device.type == "cuda" else device.type
 sections = [f"# hf_klflow on {name}\n\ntorch {torch.__version__}, transformers {transformers.__version__}"]
 jobs = {
     "Device tests": ["-m", "pytest", "-q", "-rs", "tests/model/test_devices.py"],
-    "Answering a prompt": ["benchmarks/answering.py", *options],
-    "The paper's backbone": ["benchmarks/speed.py", *options],
+    "Answering a prompt": ["benchmarks/answering.py", "--rounds", "1" if device.type == "cpu" else "3", *options],
 }
+if device.type != "cpu":
+    jobs["Answering in batches"] = ["benchmarks/answering.py", "table", "--batch", "8", *options]
+    jobs["The paper's backbone"] = ["benchmarks/speed.py", *options]
 failed = False
 for title, arguments in jobs.items():
     print(f"{title}...", flush=True)

@@ -15,6 +15,9 @@ from hf_klflow.network.denoiser import Denoiser, Embedded, Written
 from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
 
+# Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.
+CPU_MULTIPLE, ACCELERATOR_MULTIPLE = 1, 64
+
 
 class _ConvertedDenoiser(Denoiser):
     def __init__(self, parts: Parts, batch: Batch) -> None:
@@ -79,7 +82,7 @@ class CausalDenoiser(_ConvertedDenoiser):
         return torch.cat([torch.where(headless, in_block[:, :1].long(), HIDDEN), times], 1)
 
     def _gather(self, x: Tensor, flags: Tensor, count: int) -> Inputs:
-        """The inputs where `flags` are true, in `count` columns."""
+        """The inputs where `flags` are true, in at most `count` columns."""
         columns = first_true(flags, count)
         times = self.times.gather(1, columns).masked_fill(~flags.gather(1, columns), HIDDEN)
         return Inputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), columns - 1, times)
@@ -97,8 +100,9 @@ class CausalDenoiser(_ConvertedDenoiser):
         assert wanted is not None
         x = torch.cat([self.blank.to(x.dtype).expand(len(x), 1, -1), x], 1)  # column c now predicts position c
         if memory is None:
-            flags = self.times < HIDDEN
-            inputs = self._gather(x, flags, max(row.inputs + row.headless for row in facts))
+            flags, most = self.times < HIDDEN, max(row.inputs + row.headless for row in facts)
+            multiple = CPU_MULTIPLE if x.device.type == "cpu" else ACCELERATOR_MULTIPLE
+            inputs = self._gather(x, flags, most + -most % multiple)
             return attend(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1))
         memory.forget_block()
         (context, block), flags = self._sizes, self.times == 1

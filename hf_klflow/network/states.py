@@ -1,5 +1,6 @@
 """The two forms of the state at the open positions. Each gives the rows that need work, and their scores."""
 
+import functools
 import math
 
 import torch
@@ -9,7 +10,14 @@ from torch import Tensor
 from hf_klflow.flow.geodesic import evidence, noisy_state
 from hf_klflow.flow.noise import exponential_rows
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.tiles import blocks, tiles
+from hf_klflow.network.tiles import Rows, blocks, tiles
+
+KEPT_SCORES = 2**21  # elements. A step reads its scores twice, and so few are not worth making twice.
+
+
+def _kept(rows: Rows) -> Rows:
+    made = functools.cache(lambda start, stop: rows(slice(start, stop)))
+    return lambda tile: made(tile.start, tile.stop)
 
 
 class DenseState:
@@ -47,6 +55,8 @@ class DrawnState:
             own = evidence(exponential_rows(keys, codes[tokens, None])[:, 0].log() + level, level)
             self.live = (own + prior[tokens] - prior.max() - math.log(len(codes)) < margin).nonzero()[:, 0]
         self.scores = denoiser.noisy_scores(tokens[self.live], level.expand(len(self.live)), keys[self.live])
+        if len(self.live) * len(codes) <= KEPT_SCORES:
+            self.scores = _kept(self.scores)
 
     def embed(self) -> Embedded:
         mixed = F.embedding(self.tokens, self.parts.table)

@@ -6,15 +6,17 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import busy_model, tiny_model
+from parents import converted
 from torch.nn.attention.flex_attention import create_mask
 from transformers import LlamaConfig
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
 from hf_klflow.model.configuration_klflow import recipe_of
-from hf_klflow.network import attention, head, linear, tiles
+from hf_klflow.network import attention, head, linear, states, tiles
 from hf_klflow.network.kernels import bucket_winners
 from hf_klflow.network.tiles import Mixer
 from hf_klflow.network.transformer import attend, rms_norm
+from hf_klflow.text.canvas import TEXT, Canvas, collate
 
 CODES = token_codes(300, torch.device("cpu"))
 OURS = {"self_conditioning": True, "blank_share": 0.4}
@@ -26,6 +28,7 @@ def chunking(request, monkeypatch):
     if request.param != "one tile":
         monkeypatch.setattr(tiles, "CPU_TILE_PER_THREAD", 2 * 300)
         monkeypatch.setattr(tiles, "CPU_BLOCK", 5 * 300)
+        monkeypatch.setattr(states, "KEPT_SCORES", 0)
 
 
 def plain_logits(model, ids, is_open, log_z, level, previous, shown=1):
@@ -203,6 +206,32 @@ def test_compiled_model_gives_the_same_loss_gradients_and_text(in_place):
     torch.testing.assert_close(results(compiled), expected)
     assert any("scaled_dot_product_attention" in code for code in graphs)
     assert any("expm1" in code for code in graphs) == in_place
+
+
+def in_lanes(given):
+    canvas = Canvas().give(range(3, 3 + given), TEXT).open([5, 6, 0, 0, 0, 0], TEXT).open([7, 8, 9, 0, 0, 0], TEXT)
+    return canvas.as_lanes(0).learn_context(1).features()
+
+
+def test_conversion_step_keeps_nothing_the_size_of_the_logits(monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_BLOCK", 16 * 300)
+    flow = Canvas().give(range(3, 23), TEXT).open(range(30, 62), TEXT).learn_context(1).features()
+    model, inputs, sizes = converted(), collate([in_lanes(40), flow] * 16), []
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: sizes.append(t.numel() * (300 in t.shape)) or t, lambda t: t
+    ):
+        model(**inputs)
+    assert 0 < sum(sizes) < 0.1 * inputs["input_ids"].numel() * 300
+
+
+def test_causal_parent_sees_few_lengths_on_an_accelerator_and_gives_the_same_loss(monkeypatch):
+    model, lengths = converted(), set()
+    batches = [collate([in_lanes(given), in_lanes(2)], 16) for given in range(2, 48)]
+    expected = [model(**inputs).token_losses for inputs in batches]
+    monkeypatch.setattr("hf_klflow.network.converted.CPU_MULTIPLE", 16)
+    model.backbone.register_forward_pre_hook(lambda _, inputs: lengths.add(inputs[0].shape[1]))
+    torch.testing.assert_close([model(**inputs).token_losses for inputs in batches], expected)
+    assert lengths == {16, 32, 48, 64}
 
 
 def test_flex_attention_gets_the_same_mask_in_blocks():
