@@ -53,7 +53,7 @@ def score_programs(
         if not test.strip() or not compiles(test):
             raise ValueError(f"The tests of problem {index + 1} are empty or not valid Python: {test!r:.80}")
         if reason := why_never_run(test):
-            raise ValueError(f"The tests of problem {index + 1} would never run: {reason}. Add the call to them.")
+            raise ValueError(f"The tests of problem {index + 1} would never run: {reason}. Add a call, or remove it.")
 
     problems = [[(program, test) for program in group] for group, test in zip(groups, tests, strict=True)]
     distinct = dict.fromkeys(job for jobs in problems for job in jobs)

@@ -16,7 +16,10 @@ from hf_klflow.common.hardware import default_device
 from hf_klflow.evaluation.common import Device, Figures, as_groups, check_texts, mean, pretrained, require
 
 BLEU_TOKENIZERS = ("13a", "intl", "zh", "char", "none")  # sacrebleu's others download models or need dictionaries
-_UNSPACED = ("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "HALFWIDTH KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR")
+_UNSPACED = (
+    *("CJK", "IDEOGRAPHIC", "HIRAGANA", "KATAKANA", "HALFWIDTH KATAKANA", "BOPOMOFO", "YI "),
+    *("THAI", "LAO", "KHMER", "MYANMAR", "TAI ", "NEW TAI ", "JAVANESE", "BALINESE"),
+)
 _JOINERS = "\u200c\u200d"
 
 
@@ -29,7 +32,7 @@ class _Words:
     def tokenize(self, text: str) -> list[str]:
         words: list[str] = []
         in_word = joins = False
-        for character in unicodedata.normalize("NFC", text.lower()):
+        for character in unicodedata.normalize("NFC", text.lower().replace("i\u0307", "i")):  # from Turkish İ
             if character.isalnum():
                 spaced = not unicodedata.name(character, "").startswith(_UNSPACED)
                 if not (in_word and joins and spaced):

@@ -61,6 +61,12 @@ UNITTEST = "import unittest\nclass Mine(unittest.TestCase):\n def test_f(self): 
         UNITTEST,
         f"{UNITTEST}if __name__ == '__main__': unittest.main()",
         "calls = []\ndef test_f():\n calls.append(1)\n assert f() == len(calls)\ntest_f()",
+        f"{UNITTEST}from unittest import main\nmain()",
+        f"import sys\ndef main(): {TEST}\nif __name__ == '__main__': sys.exit(main())",
+        "class TestF:\n def setup_method(self, method): self.n = 1\n def test_f(self): assert f() == self.n",
+        "import pytest\n@pytest.mark.parametrize('a, b', [(0, 3), (1, 2)])\ndef test_f(a, b): assert a * f() < b",
+        f"try: {TEST}\nexcept AssertionError: print('failed')",
+        "def test_f(): return f() == 1",
     ],
 )
 def test_tests_run_in_whatever_form_they_have(tests):
@@ -68,11 +74,36 @@ def test_tests_run_in_whatever_form_they_have(tests):
     assert [run_tests(program, tests, 10, 1024) for program in (right, WRONG)] == ["passed", "failed"]
 
 
-def test_tests_that_never_run_are_no_pass(metric):
-    assert run_tests(GOOD, f"if False: {TEST}", 10, 1024) == "failed"
-    for tests in ("def check(candidate): assert candidate() == 1", f"def test_f(fixture): {TEST}"):
-        with pytest.raises(ValueError, match="would never run"):
-            metric("infilling").compute(predictions=[GOOD], references=[tests], allow_code_execution=True)
+@pytest.mark.parametrize(
+    "tests",
+    [
+        f"if False: {TEST}",
+        UNITTEST.replace("self.assertEqual", "self.skipTest('later'); self.assertEqual"),
+        f"import sys\nassert callable(f)\nsys.exit(0)\n{TEST}",
+    ],
+)
+def test_tests_that_never_run_are_no_pass(tests):
+    assert run_tests(GOOD, tests, 10, 1024) == "failed"
+
+
+def test_program_cannot_pass_by_ending_its_tests():
+    assert run_tests("def f(): raise SystemExit(0)", TEST, 10, 1024) == "failed"
+
+
+@pytest.mark.parametrize(
+    "tests",
+    [
+        "METADATA = {}\nassert callable(f)\ndef check(candidate): assert candidate() == 1",
+        "'Tests.'\ndef main():\n if f() != 1: raise AssertionError",
+        f"def test_f(fixture): {TEST}",
+        UNITTEST.replace("test_f", "check_f") + "unittest.main()",
+        UNITTEST.replace("class", "@unittest.skip('slow')\nclass"),
+        "'>>> f()\\n1'",
+    ],
+)
+def test_tests_that_cannot_run_are_refused(metric, tests):
+    with pytest.raises(ValueError, match="would never run"):
+        metric("infilling").compute(predictions=[GOOD], references=[tests], allow_code_execution=True)
 
 
 def test_an_endless_loop_fails_only_its_own_sample(score):

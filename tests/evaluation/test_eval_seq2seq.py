@@ -23,7 +23,14 @@ def test_rouge_reads_any_alphabet(metric):
 
 @pytest.mark.parametrize(
     ("prediction", "reference", "score"),
-    [("किताब", "कुतुब", 0), ("मेरी किताब।", "तेरी किताब", 50), ("我喜欢猫。", "我喜欢狗。", 75), ("用GPT2写", "GPT2", 50)],
+    [
+        ("किताब", "कुतुब", 0),
+        ("मेरी किताब।", "तेरी किताब", 50),
+        ("我喜欢猫。", "我喜欢狗。", 75),
+        ("用GPT2写", "GPT2", 50),
+        ("İyi gün", "iyi gece", 50),
+        ("ㄅㄆ", "ㄅㄇ", 50),
+    ],
 )
 def test_rouge_keeps_vowel_signs_in_words_and_counts_chinese_by_character(metric, prediction, reference, score):
     result = metric("seq2seq").compute(predictions=[prediction], references=[reference])
