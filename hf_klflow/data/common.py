@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 logger = logging.getLogger("hf_klflow.data")
 
 MAX_ROW_CHARACTERS = 10_000_000  # three times War and Peace
+OPEN_PARTS = 64  # of a stream, at one time. What can be is cut into no more, so that all of it is drawn on at once.
 _MAX_LINES = 50
 _MAX_LISTED = 30
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path, PurePath
 
-from hf_klflow.data.common import Options, Part, Report
+from hf_klflow.data.common import OPEN_PARTS, Options, Part, Report
 from hf_klflow.data.parallel import Sides, find_parallel, is_language, read_parallel
 from hf_klflow.data.split_names import assign_splits, split_kind
 from hf_klflow.data.splits import PROSE, READERS, Split, suffix
@@ -16,7 +16,6 @@ _ABOUT_THE_DATA = re.compile(
     r"|(?i:(readme|licen[cs]e|dataset_infos?|dataset-metadata)(\..*)?|(_about|copying|changelog|data(set)?_?card)(\.md|\.txt)?)"
 )
 _BARE_TEXT = ("", ".text", ".raw", ".tokens")
-_FILES_PER_PART = 256
 
 
 def open_folder(folder: Path, options: Options) -> dict[str, Split]:
@@ -131,6 +130,7 @@ def _split_text_files(folder: Path, files: list[Path], options: Options) -> dict
         groups = {"train": files} if files else {}
     splits = {}
     for kind, group in groups.items():
-        chunks = (group[start : start + _FILES_PER_PART] for start in range(0, len(group), _FILES_PER_PART))
+        size = -(-len(group) // OPEN_PARTS)
+        chunks = (group[start : start + size] for start in range(0, len(group), size))
         splits[str(kind)] = Split(f"{folder} ({kind})", [partial(read_whole_files, c, options) for c in chunks], group)
     return splits

@@ -11,10 +11,10 @@ from datasets import Dataset, DatasetDict, IterableDataset, IterableDatasetDict
 
 from hf_klflow.data.cache import cached, features_of
 from hf_klflow.data.columns import check_columns
-from hf_klflow.data.common import Options, Part, Report, listed, logger
+from hf_klflow.data.common import OPEN_PARTS, Options, Part, Report, listed, logger
 from hf_klflow.data.holdout import choose_held_out, route
 from hf_klflow.data.rows import Row, has_weights, read_rows
-from hf_klflow.data.sources import OPEN_PARTS, Split, open_source, split_kind
+from hf_klflow.data.sources import Split, open_source, split_kind
 
 Source = str | os.PathLike[str]
 

@@ -12,17 +12,16 @@ from pathlib import Path
 import datasets
 
 from hf_klflow.data.arrow import read_dataset
-from hf_klflow.data.common import Options
+from hf_klflow.data.common import OPEN_PARTS, Options, Part
 from hf_klflow.data.folders import open_folder
 from hf_klflow.data.split_names import split_kind
 from hf_klflow.data.splits import READERS, Split, suffix
 from hf_klflow.data.workbooks import read_sheet, sheet_names
 
-__all__ = ["OPEN_PARTS", "Split", "open_source", "split_kind"]
+__all__ = ["Split", "open_source", "split_kind"]
 
 _SAVED_DATASET = ("state.json", "dataset_info.json")
 _HUB_PREFIX = "hf://datasets/"
-OPEN_PARTS = 64  # of a stream, at one time. A Hub dataset is cut into no more, so that all of it is drawn on at once.
 
 
 def open_source(
@@ -44,7 +43,7 @@ def open_source(
         return {"train": Split(str(path), [partial(READERS[suffix(path)], path, options)], [path])}
     if path.is_dir():
         if (path / "dataset_dict.json").is_file() or all((path / n).is_file() for n in _SAVED_DATASET):
-            return _open_saved(path)
+            return _open_saved(path, streaming)
         return open_folder(path, options)
     if path.exists():
         raise ValueError(f"{path} is a pipe or a device, and data is read more than once. Save it to a file first.")
@@ -78,6 +77,12 @@ def _refuse_local_name(source: str | os.PathLike[str], path: Path) -> None:
     raise FileNotFoundError(f"There is no file or folder {path}. {advice} For a dataset on the Hub, write {hub}.")
 
 
+def _shards(dataset: datasets.Dataset | datasets.IterableDataset, files: int, label: str) -> list[Part]:
+    if (count := min(files, OPEN_PARTS)) <= 1:
+        return [partial(read_dataset, dataset, label)]
+    return [partial(read_dataset, dataset.shard(count, index), f"{label}, shard {index}") for index in range(count)]
+
+
 def _open_hub(name: str, config_name: str | None, streaming: bool) -> dict[str, Split]:
     try:
         loaded = datasets.load_dataset(name, config_name, streaming=streaming)
@@ -94,15 +99,13 @@ def _open_hub(name: str, config_name: str | None, streaming: bool) -> dict[str, 
     for split, dataset in loaded.items():
         label = f"{name} ({split})"
         if streaming:
-            count = min(dataset.num_shards, OPEN_PARTS)
-            shards = ((dataset.shard(count, index), f"{label}, shard {index}") for index in range(count))
-            splits[str(split)] = Split(label, [partial(read_dataset, *shard) for shard in shards])
+            splits[str(split)] = Split(label, _shards(dataset, dataset.num_shards, label))
         else:
             splits[str(split)] = Split(label, [partial(read_dataset, dataset, label)], [], dataset._fingerprint)
     return splits
 
 
-def _open_saved(folder: Path) -> dict[str, Split]:
+def _open_saved(folder: Path, streaming: bool) -> dict[str, Split]:
     try:
         loaded = datasets.load_from_disk(str(folder), keep_in_memory=False)
     except (ValueError, KeyError, IndexError, OSError) as error:
@@ -110,5 +113,5 @@ def _open_saved(folder: Path) -> dict[str, Split]:
     splits = {}
     for split, dataset in (loaded if isinstance(loaded, dict) else {"train": loaded}).items():
         label, files = f"{folder} ({split})", [Path(file["filename"]) for file in dataset.cache_files]
-        splits[str(split)] = Split(label, [partial(read_dataset, dataset, label)], files)
+        splits[str(split)] = Split(label, _shards(dataset, len(files) if streaming else 1, label), files)
     return splits
