@@ -208,7 +208,7 @@ class KLFlowPipeline(Pipeline):
 
     def _record(self, item: Item, output: Output, full: bool, as_tokens: bool) -> Record:
         if as_tokens:
-            return {"generated_token_ids": output.joined(output.parts)}
+            return {"generated_token_ids": output.joined([output.request.begun + output.parts[0], *output.parts[1:]])}
         if output.has_gaps:  # the context is never decoded, so it comes back byte for byte
             fills = self._codec.decode_fills(item["texts"], output.parts)
             pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")

@@ -100,6 +100,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--resume", action="store_true", help="continue from the output folder's last checkpoint, if any"
     )
     parser.add_argument("--lora-rank", type=int, metavar="R", help="train a LoRA adapter of this rank on --model")
+    parser.add_argument(
+        "--attn-implementation", choices=("sdpa", "eager", "flex_attention"), help="for a converted --model"
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("changes to the preset (see KLFlowConfig)")
     for name, kind in {**ARCHITECTURE, **ADJUSTABLE}.items():
@@ -138,10 +141,11 @@ def _model_and_tokenizer(
     args: argparse.Namespace, checkpoint: str | None, rows: Data
 ) -> tuple[KLFlowModel, PreTrainedTokenizerBase]:
     shape, adjustments = _given(args, ARCHITECTURE), _given(args, ADJUSTABLE)
+    attention = _given(args, ["attn_implementation"])
     if checkpoint and not args.lora_rank:
         if os.path.exists(os.path.join(checkpoint, "adapter_config.json")):
             raise ValueError(f"{checkpoint} holds an adapter. Resume it with the same --model and --lora-rank.")
-        model = load_model(checkpoint)
+        model = load_model(checkpoint, **attention)
         for name, value in {**shape, **adjustments}.items():
             if name != "vocab_size" and value != getattr(model.config, name):  # a tokenizer may come out smaller
                 raise ValueError(
@@ -150,14 +154,17 @@ def _model_and_tokenizer(
         return model, load_tokenizer(checkpoint)
     if args.model:
         precision = "auto" if args.lora_rank else torch.float32  # small updates are lost in half precision
-        return load_model(args.model, dtype=precision, **adjustments), load_tokenizer(args.tokenizer or args.model)
+        model = load_model(args.model, dtype=precision, **adjustments, **attention)
+        if attention and not model.config.parent:
+            raise ValueError(f"--attn-implementation is for converted models, and {args.model} has no parent.")
+        return model, load_tokenizer(args.tokenizer or args.model)
     if args.max_length:
         adjustments.setdefault("max_position_embeddings", args.max_length)
     preset = args.preset or "tiny"
     vocab_size = KLFlowConfig.from_preset(preset, **shape, **adjustments).vocab_size
     tokenizer = load_tokenizer(args.tokenizer) if args.tokenizer else train_tokenizer(rows, vocab_size)
     if not (args.tokenizer and args.vocab_size):
-        multiple = 1 if args.tokenizer or args.vocab_size or preset == "paper" else VOCABULARY_MULTIPLE
+        multiple = 1 if args.vocab_size or preset == "paper" else VOCABULARY_MULTIPLE
         shape["vocab_size"] = multiple * math.ceil(len(tokenizer) / multiple)
     return KLFlowModel(KLFlowConfig.from_preset(preset, **shape, **adjustments)), tokenizer
 
@@ -168,6 +175,8 @@ def _check(args: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} is needed, as a flag or in a recipe.")
     if args.model and (fixed := _given(args, [*ARCHITECTURE, "preset"])):
         raise ValueError(f"{', '.join(fixed)} describes a new model, and cannot be combined with --model.")
+    if args.attn_implementation and not args.model:
+        raise ValueError("--attn-implementation needs --model: a new model always uses SDPA.")
     if args.lora_rank is not None:
         check_integer("--lora-rank", args.lora_rank, 1)
         if not args.model:

@@ -36,9 +36,9 @@ def _bans(
 ) -> Iterator[tuple[Callable[[], list[int]], list[bool]]]:
     """Tokens, which are listed only if needed, and the positions that may not take them."""
     layout, output, everywhere = parts.layout, places[0][0].output, [True] * len(places)
-    # With filler, a lane is sure of only one token. Its end token ends the text only at its first position.
+    # With filler, a lane is taken to be half full, and its end token ends the text only at its first position.
     early = [
-        page.before + offset + (slot if page.filler else slot * page.widths[0]) < page.output.minimum
+        page.before + offset + slot * page.widths[0] // (1 + page.filler) < page.output.minimum
         for page, slot, offset in places
     ]
     closing = [token for token in output.end_tokens if token == layout.end_token_id]

@@ -41,7 +41,7 @@ class Controls:
         reach = max((len(text.encode()) for text in strings), default=0) + 1  # a token has at least one byte
 
         def stops(prompt: list[int], new: list[int]) -> bool:
-            tail = codec.decode_inner(new[-reach:]) if codec and strings else ""
+            tail = codec.decode_inner(new[-reach:], special=True) if codec and strings else ""
             if any(text in tail for text in strings):
                 return True
             ids = torch.tensor([prompt + new] if criteria else [], dtype=torch.long, device=device)

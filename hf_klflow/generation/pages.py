@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.outputs import Output
 from hf_klflow.text.lanes import has_filler, until_end
-from hf_klflow.text.sentences import ends_sentence, new_break
+from hf_klflow.text.sentences import ends_sentence, in_quotation, new_break
 
 
 class Shown(NamedTuple):
@@ -39,9 +39,12 @@ class Page:
         self.confidence[lane].append(confidence)
         if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
             return
-        full = len(tokens) == self.widths[lane]
-        ended = token in self.output.end_tokens or (full and ends_sentence(codec.decode(tokens)))
-        whole = self._whole[lane] = len(tokens) if ended else new_break(codec, tokens) or self._whole[lane]
+        full, whole = len(tokens) == self.widths[lane], self._whole[lane]
+        if token in self.output.end_tokens or (full and ends_sentence(codec.decode(tokens))):
+            whole = len(tokens)
+        elif (place := new_break(codec, tokens)) and not (whole and in_quotation(codec.decode(tokens[:place]))):
+            whole = place  # within a quotation only for want of a better place
+        self._whole[lane] = whole
         if full and 0 < whole < len(tokens):
             tokens[whole:] = [end]
 
@@ -68,7 +71,9 @@ class Page:
             final: list[int] = []
             for lane in self.lanes():
                 tokens = self.slots[lane] if self.is_closed(lane) else self.slots[lane][: self._whole[lane] or None]
-                final += tokens if self._ends_text(lane) else until_end(tokens, self.output.end_tokens)
+                # Where the lanes before hold too little to end the text, another block follows.
+                early = lane > 0 and self.before + len(final) + len(tokens) <= self.output.minimum
+                final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.output.end_tokens)
                 if not self.is_closed(lane):
                     break
             self.output.extend(final[self._taken :])

@@ -164,6 +164,6 @@ def stop_strings(settings: KLFlowGenerationConfig) -> list[str]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
-def stop_tokens(settings: KLFlowGenerationConfig) -> list[int]:
+def stop_tokens(settings: KLFlowGenerationConfig | PreTrainedConfig) -> list[int]:
     tokens = settings.eos_token_id.tolist() if hasattr(settings.eos_token_id, "tolist") else settings.eos_token_id
     return [] if tokens is None else list(tokens) if isinstance(tokens, list | tuple) else [tokens]

@@ -106,6 +106,7 @@ def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[in
 def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFlowGenerationConfig) -> None:
     if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
         return
+    lanes = lane_count(parts.layout, settings)
     if not parts.layout.trained:
         able = "as its parent does, one token a step" if parts.causal else "only in gaps"
         warnings.warn(
@@ -113,7 +114,7 @@ def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFl
             "`klflow train --model PARENT --data FILE --output-dir FOLDER`, or with KLFlowTrainer.",
             stacklevel=2,
         )
-    elif settings.sampler == "lanes" and not parts.layout.lane_tokens:
+    elif settings.sampler == "lanes" and not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
         warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=2)
 
 
@@ -192,11 +193,13 @@ class KLFlowGenerationMixin:
             check_token_ids(
                 "description_ids", torch.tensor([request.description], device="cpu"), self.config.vocab_size
             )
-        for request in requests if truncation and gap_mask is None else ():
-            request.pieces[0] = Layout.of(self.config).truncated(request.pieces[0])
+        layout, close = Layout.of(self.config), (self.config.parent or {}).get("close_token_id")
+        for request in requests if gap_mask is None else ():
+            prompt = request.pieces[0]
+            prompt = prompt[:-1] if prompt[-1:] == [close] else prompt  # a masked parent's tokenizer closes every text
+            request.pieces[0] = layout.truncated(prompt) if truncation else prompt
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
-        layout = Layout.of(self.config)
         if tokenizer is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings)):
             tokenizer = self._own_tokenizer  # to see where sentences end
         codec = None if tokenizer is None else TextCodec(tokenizer)

@@ -229,6 +229,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             name for name, value in kwargs.items() if value is not None and value is not False and name not in _IGNORED
         ]:
             raise TypeError(f"KLFlowModel does not take {unknown[0]}.")
+        if self.config.parent and isinstance(types := kwargs.get("token_type_ids"), Tensor) and types.any():
+            raise ValueError("A converted model reads one text, and these token_type_ids mark a second. Join the two.")
         seeds = random_seeds(len(input_ids)) if noise_seed is None and labels is not None else noise_seed
         batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, step_ids, seeds)
         batch, back = for_parent(self.config, batch)
@@ -286,7 +288,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         includes the text's end.
 
         Args:
-            labels: -100 at the prompt, and then the tokens to score. By default all but a start token are scored.
+            labels: -100 at the prompt, and then the tokens to score. By default all are. A start token never is.
             tokens_per_step: The number of lanes, by default as in `generate`.
             tokenizer: Finds the ends of sentences. By default it is loaded from beside the model.
         """

@@ -21,6 +21,10 @@ class Direction(nn.Linear):
     def __init__(self, width: int) -> None:
         super().__init__(1, width, bias=False)
 
+    def forward(self, input: Tensor) -> Tensor:
+        """An adapter trains it in float32, beside a parent in half precision."""
+        return super().forward(input.to(self.weight.dtype))
+
 
 def is_plain(module: nn.Module, kind: type) -> bool:
     """Whether calling the module does nothing but apply `.weight`: no adapter, offloading or sharding of its own."""

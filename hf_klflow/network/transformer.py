@@ -100,7 +100,8 @@ class KLFlowBlock(GradientCheckpointingLayer):
         key = rotate(rms_norm(key), cos, sin)
         mixed = attend(query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2), mask)
         x = x + project(self.o_proj, mixed.transpose(1, 2).flatten(2))
-        h = project(self.up_proj, normed(x, 2)).relu_()
+        h = project(self.up_proj, normed(x, 2))
+        h = F.relu(h, inplace=not h.requires_grad)
         return x + project(self.down_proj, h * h if h.requires_grad else h.mul_(h))
 
 

@@ -119,8 +119,8 @@ class TextCodec:
     def encode(self, text: str) -> list[int]:
         return self.encode_all([text])[0]
 
-    def decode(self, tokens: Sequence[int]) -> str:
-        return self.tokenizer.decode(list(tokens), skip_special_tokens=True, clean_up_tokenization_spaces=False)
+    def decode(self, tokens: Sequence[int], *, special: bool = False) -> str:
+        return self.tokenizer.decode(list(tokens), skip_special_tokens=not special, clean_up_tokenization_spaces=False)
 
     def encode_inner(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
         """Token ids for texts that follow other text."""
@@ -131,9 +131,9 @@ class TextCodec:
         anchored = self.encode_all(["\n" + text for text in texts], markup=markup)
         return [ids[skip:] if ids[:skip] == self._anchor else alone for ids, alone in zip(anchored, plain, strict=True)]
 
-    def decode_inner(self, tokens: Sequence[int]) -> str:
-        """The text of tokens that follow other text."""
-        return self.decode([*self._before, *tokens])[len(self._before_text) :]
+    def decode_inner(self, tokens: Sequence[int], *, special: bool = False) -> str:
+        """The text of tokens that follow other text. With `special`, such tokens are spelt out."""
+        return self.decode([*self._before, *tokens], special=special)[len(self._before_text) :]
 
     def decode_answer(self, tokens: Sequence[int]) -> str:
         """The same, without a space that only the tokenizer has put there."""

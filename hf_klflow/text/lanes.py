@@ -48,7 +48,11 @@ def lane_block(
     fixed, role = (prompt, ANSWER) if layout.answer_tokens else ([], TEXT)
     context = written if layout.answer_tokens else [*prompt, *written]
     size = _block_size(layout, len(context), wanted, lanes, width, causal)
-    context, size = layout.next_block(context, size, layout.length - len(fixed))
+    room, spare = layout.length - len(fixed), layout.length - len(fixed) - len(context)
+    if wanted <= spare and len(layout.next_block(context, size, room)[0]) < len(context):
+        lanes = max(1, spare * lanes // size)  # what is wanted fits, so lanes go rather than context
+        size = min(spare, _block_size(layout, len(context), wanted, lanes, width, causal))
+    context, size = layout.next_block(context, size, room)
     canvas, each = Canvas().give(fixed, PROMPT).give(context, role), -(-size // lanes)
     for start in range(0, size, each):
         canvas.open([layout.end_token_id or 0] * min(each, size - start), role)

@@ -18,16 +18,18 @@ _SENTENCE = re.compile(
     r"|\S(?=[ \t]*\r?\n)"
 )
 _LAST_SENTENCE = re.compile(rf"[.!?…。！？।॥؟۔።။]{_CLOSERS}\Z")
+_OPEN_QUOTATION = re.compile(r'(?<![^\s(\[])"[^\s"][^"\n]*\Z')
 _WORD = re.compile(r"\S(?=\s)|[，、；：]")
 
 
-def _in_quotation(text: str) -> bool:
-    return text.rpartition("\n")[2].count('"') % 2 == 1
+def in_quotation(text: str) -> bool:
+    """By the shape of the last mark, since the text may have begun within a quotation."""
+    return bool(_OPEN_QUOTATION.search(text))
 
 
 def ends_sentence(text: str) -> bool:
     """Whether a text can stop here: after a sentence, and outside a quotation."""
-    return bool(_LAST_SENTENCE.search(text)) and not _in_quotation(text)
+    return bool(_LAST_SENTENCE.search(text)) and not in_quotation(text)
 
 
 def without_fragment(codec: TextCodec, tokens: list[int]) -> list[int]:
@@ -54,12 +56,11 @@ def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:
 
 
 def new_break(codec: TextCodec, tokens: Sequence[int]) -> int:
-    """The place of a sentence's or a line's end that the last token has shown, or 0. None is within a quotation.
+    """The place of a sentence's or a line's end that the last token has shown, or 0.
 
     A full stop is known to be one only from the token after it, so the place may be before that token.
     """
-    if codec.decode_inner(tokens[-1:]).isspace() and ends_sentence(codec.decode(tokens[:-1])):
+    if codec.decode_inner(tokens[-1:]).isspace() and _LAST_SENTENCE.search(codec.decode(tokens[:-1])):
         return len(tokens) - 1
     breaks = find_breaks(codec, tokens)
-    places = (place for place in (len(tokens), len(tokens) - 1) if breaks[place] == SENTENCE)
-    return next((place for place in places if not _in_quotation(codec.decode(tokens[:place]))), 0)
+    return next((place for place in (len(tokens), len(tokens) - 1) if breaks[place] == SENTENCE), 0)

@@ -51,7 +51,7 @@ def _keep_differentiable(model: nn.Module) -> None:
 
 
 def prepare_adapter(model: "PeftModel") -> None:
-    """Checks that an adapter can learn."""
+    """Sees to it that an adapter can learn."""
     if not hasattr(model, "peft_config"):
         return
     trainable = [set(name.split(".")) for name, parameter in model.named_parameters() if parameter.requires_grad]
@@ -60,4 +60,7 @@ def prepare_adapter(model: "PeftModel") -> None:
             "The model's adapter was loaded for inference, so nothing would be trained. Resume its run, or load it "
             "with PeftModel.from_pretrained(base, adapter, is_trainable=True)."
         )
+    for parameter in model.parameters():  # peft does this for its own weights, but not for those it trains whole
+        if parameter.requires_grad:
+            parameter.data = parameter.data.float()
     _keep_differentiable(model)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
-from hf_klflow.text.canvas import IN_ORDER, Canvas
+from hf_klflow.text.canvas import IGNORE, IN_ORDER, Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lanes import LANE_TOKENS, fill_lanes, has_filler, lane_block
 from hf_klflow.text.layout import Layout
@@ -20,6 +20,7 @@ class Clocks:
     shares: dict[int, float]
     causal: bool
     codec: TextCodec | None = None
+    stops: Sequence[int] = ()  # what ends a row of ready-made ids, which have no filler
 
     def draw(self, rng: Random) -> int:
         counts = list(self.shares)
@@ -43,20 +44,27 @@ class Clocks:
         blocks: list[Canvas] = []
         done = 0
         while done < min(len(target), self.layout.answer_tokens or 0):
-            canvas, used = self._lanes(prompt, written + target[:done], target[done:], lanes, None)
+            canvas, used = self._lanes(prompt, written + target[:done], target[done:], lanes, None, rng)
             blocks.append(canvas)
             done += used
         return self._finish(rng.choice(blocks), 0, rng)
 
     def _lanes(
-        self, prompt: list[int], written: list[int], target: list[int], lanes: int, width: int | None
+        self, prompt: list[int], written: list[int], target: list[int], lanes: int, width: int | None, rng: Random
     ) -> tuple[Canvas, int]:
         layout, filler = self.layout, has_filler(self.layout, lanes)
         wanted = lanes * layout.length if filler or not self.causal else len(target)
+        stops = lanes > 1 and not filler and target[-1] in self.stops
+        if stops:  # the lanes will be as wide as the caller's budget makes them, so that must not tell the length
+            most = max(len(target), lanes * (layout.lane_tokens or LANE_TOKENS))
+            wanted = rng.choice((len(target), rng.randint(len(target), most), most))
         canvas = lane_block(layout, prompt, written, wanted, lanes, width, self.causal)
         breaks = self._breaks(target[: canvas.count + 8]) if filler else None
         used = fill_lanes(canvas, target, breaks, layout.end_token_id)
-        if used == len(target) and target[-1] != layout.end_token_id:  # the text goes on, but we do not know how
+        if stops:
+            for slot in (slot for slot in canvas.slots if canvas.labels[slot.start] == IGNORE):  # after the text
+                canvas.tokens[slot.start] = canvas.labels[slot.start] = target[-1]
+        elif used == len(target) and target[-1] != layout.end_token_id:  # the text goes on, but we do not know how
             canvas.cut_after_labels()
         return canvas, used
 
@@ -66,7 +74,7 @@ class Clocks:
         else:
             widest = self.layout.lane_tokens or LANE_TOKENS
             width = rng.randint(-(-widest // 2), widest) if lanes > 1 and rng.random() < 0.5 else None
-            canvas = self._lanes(prompt, written, target, lanes, width)[0]
+            canvas = self._lanes(prompt, written, target, lanes, width, rng)[0]
         return self._finish(canvas, len(written), rng)
 
     def gaps(self, canvas: Canvas, rng: Random) -> Canvas:

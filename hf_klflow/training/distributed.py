@@ -9,6 +9,13 @@ from transformers import Trainer, TrainingArguments
 logger = logging.getLogger(__name__)
 
 
+def add_gradients_in_float32(trainer: Trainer) -> None:
+    """With FSDP2, Accelerate would add them up in 16 bits, over processes and over accumulation steps."""
+    plugin = trainer.accelerator.state.fsdp_plugin if trainer.is_fsdp_enabled else None
+    if plugin and plugin.fsdp_version == 2 and plugin.mixed_precision_policy is not None:
+        plugin.mixed_precision_policy = dataclasses.replace(plugin.mixed_precision_policy, reduce_dtype=torch.float32)
+
+
 def prepare_sharding(trainer: Trainer) -> None:
     """Before the model is wrapped."""
     if (count := TrainingArguments.n_gpu.fget(trainer.args)) > 1:  # ours is at most 1
@@ -28,6 +35,4 @@ def prepare_sharding(trainer: Trainer) -> None:
             "FSDP cannot shard a masked parent: Accelerate would part the weights that its head shares. Launch with "
             "DDP (accelerate launch --multi_gpu), for which such models are small enough."
         )
-    if plugin and plugin.fsdp_version == 2 and plugin.mixed_precision_policy is not None:
-        # Accelerate would also add up gradients in 16 bits, over processes and over accumulation steps.
-        plugin.mixed_precision_policy = dataclasses.replace(plugin.mixed_precision_policy, reduce_dtype=torch.float32)
+    add_gradients_in_float32(trainer)

@@ -9,6 +9,7 @@ import torch
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.generation.outputs import TRAINED_LANES
+from hf_klflow.generation.settings import stop_tokens
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
@@ -60,7 +61,10 @@ def plan_clocks(
     width = layout.lane_tokens
     if max(shares) > 1:
         width = args.lane_tokens or width or max(2, min(LANE_TOKENS, layout.length // 4))
-    return Clocks(dataclasses.replace(layout, lane_tokens=width, trained=True), shares, kind == "causal", codec)
+    elif args.lane_tokens:
+        raise ValueError("lane_tokens is the width of lanes, and this run has none. Add lanes, as in 'flow=1,4=2'.")
+    layout = dataclasses.replace(layout, lane_tokens=width, trained=True)
+    return Clocks(layout, shares, kind == "causal", codec, stop_tokens(config))
 
 
 def decoding_for(config: KLFlowConfig, clocks: Clocks) -> dict[str, object]:
@@ -71,7 +75,7 @@ def decoding_for(config: KLFlowConfig, clocks: Clocks) -> dict[str, object]:
     counts = {count: share for count, share in clocks.shares.items() if count != FLOW}
     if counts and not (old.trained and old.lane_tokens) and (clocks.causal or FLOW not in clocks.shares):
         usual = max(counts, key=lambda count: (counts[count], count))
-        settings |= {"sampler": "lanes"} | ({} if usual == TRAINED_LANES else {"tokens_per_step": usual})
+        settings |= {"sampler": "lanes", "tokens_per_step": None if usual == TRAINED_LANES else usual}
     if config.denoiser == "posterior" and bool(new.answer_tokens) != bool(old.answer_tokens):
         settings |= {"top_k": 1, "temperature": 1.0} if new.answer_tokens else {"top_k": 0, "temperature": 0.75}
     return settings | ({"max_gap_tokens": new.gap_tokens} if new.gap_tokens else {})
@@ -165,9 +169,12 @@ def fit_model(
             "eos_token_id": end_token(tokenizer),
             "pad_token_id": tokenizer.pad_token_id,
         }
+        stops = list(dict.fromkeys([end_token(tokenizer), *stop_tokens(model.generation_config)]))
         for settings in (config, model.generation_config):
             for name, token in marks.items():
                 setattr(settings, name, token)
+        if config.parent and len(stops) > 1:  # such as the end of a turn
+            model.generation_config.eos_token_id = stops
     learns = config.parent or model.get_output_embeddings().weight.requires_grad
     if config.denoiser == "posterior" and learns and not model.log_unigram.any():
         model.log_unigram.copy_(log_unigram(examples, config.vocab_size))

@@ -28,8 +28,9 @@ class TaskMix:
         prompt, tokens, written = row["prompt"], row["tokens"], row["written"]
         lanes, end = self.clocks.draw(rng), self.layout.end_token_id or 0
         if task == "continue" and (lanes or self.clocks.causal):  # lanes of two texts would tell different stories
-            text, _, ends = self._document(tokens, rng)
-            return self.clocks.text([], text + [end] * ends, lanes, rng)
+            text, starts, ends = self._document(tokens, rng)
+            given = not starts and len(text) > 1  # the middle of a long text must not be learnt as an opening
+            return self.clocks.text(text[:given], text[given:] + [end] * ends, lanes, rng)
         if task == "continue":  # a masked parent has never seen a text without its first token
             return self._continue(self.layout.started(tokens) if self.converted else tokens, rng)
         if task == "answer" and lanes:

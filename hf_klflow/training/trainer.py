@@ -43,6 +43,11 @@ if TYPE_CHECKING:
     from peft import PeftConfig
 
 
+def _suited(args: KLFlowTrainingArguments, model: KLFlowModel, adapter: bool) -> KLFlowTrainingArguments:
+    parent, adapter = model.config.parent, adapter or hasattr(model, "peft_config")
+    return args.for_parent(parent["kind"], model.config.hidden_size, adapter) if parent else args
+
+
 class KLFlowTrainer(TokenMeanTrainer):
     """Trains a `KLFlowModel`, given as an object or a name, on the denoising loss per generated token.
 
@@ -77,9 +82,13 @@ class KLFlowTrainer(TokenMeanTrainer):
             model = KLFlowModel.from_pretrained(model, dtype="auto" if peft_config else torch.float32)
         elif isinstance(model, PreTrainedModel) and model.config.model_type != "klflow":
             model = KLFlowModel.from_language_model(model, processing_class)
-        if isinstance(model, nn.Module) and model.config.parent:
-            adapter = peft_config is not None or hasattr(model, "peft_config")
-            args = args.for_parent(model.config.parent["kind"], model.config.hidden_size, adapter)
+        elif isinstance(model, nn.Module) and model.config.model_type != "klflow":
+            raise ValueError(
+                "This language model is wrapped in an adapter already. Pass it bare, with peft_config=..., or merge "
+                "the adapter first."
+            )
+        if isinstance(model, nn.Module):
+            args = _suited(args, model, peft_config is not None)
         self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
@@ -93,6 +102,10 @@ class KLFlowTrainer(TokenMeanTrainer):
             set_seed(args.seed)  # the adapter's first weights
             model = add_adapter(model, peft_config, self._tasks)
         super().__init__(model, args, Collator(data_collator), train_dataset, eval_dataset, processing_class, **kwargs)
+        if model is None:  # `model_init` has made it only now
+            self.args = args = _suited(args, self.model, False)
+        if "text_config" in (self.model.config.parent or {}).get("config", ()):  # text leaves its other towers idle
+            self.accelerator.ddp_handler.find_unused_parameters = True
         if self.args.device.type != "cpu":  # there, padding costs more than new shapes do
             self.data_collator.canvas = canvas_length(self.model.config, args)
         self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
@@ -128,6 +141,8 @@ class KLFlowTrainer(TokenMeanTrainer):
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
         model = super().call_model_init(trial)
+        if isinstance(model, PreTrainedModel) and model.config.model_type != "klflow":
+            model = KLFlowModel.from_language_model(model)
         if self._fitted:
             self._fit(model)
             self._compile(model)

@@ -54,6 +54,13 @@ def test_parent_is_converted_resumed_and_reloaded(train, tokenizer, monkeypatch,
     assert "Base model: `parent`" in card.text and "Data: `stories.txt`" in card.text
 
 
+def test_given_tokenizer_is_padded_too_and_only_a_parent_takes_an_attention(train, tokenizer):
+    tokenizer.save_pretrained("words")
+    train(f"--data=stories.txt {SMALL} --tokenizer=words --max-steps=1")
+    assert json.loads(Path("run/config.json").read_text())["vocab_size"] == 320 > len(tokenizer)
+    assert main(["train", "--data=stories.txt", "--output-dir=b", "--model=run", "--attn-implementation=eager"]) != 0
+
+
 def test_plain_command_learns_a_small_file_and_tells_the_story(train, capsys):
     pairs = {"Tom": "a ball", "Lily": "a red hat", "Sue": "the sea", "Ben": "an old box"}
     Path("pairs.csv").write_text("prompt,completion\n" + "".join(f"{a},{b}\n" for a, b in pairs.items()))

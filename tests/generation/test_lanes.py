@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import pytest
@@ -121,6 +122,8 @@ def test_untrained_model_says_how_to_train_it():
         ("xy. Zxy.", "xy. Zxy."),
         ("xyzxyzxy", "xyzxyzxy"),
         ('x. "Z. Z', "x."),
+        ('x." Z. Z', 'x." Z.'),  # it began within the quotation
+        ('"x. Zxyz', '"x.'),
         ("x=1\ny.z(", "x=1"),  # code ends with its line, and not at a dot
         ("x=y.z(1,", "x=y.z(1,"),
     ],
@@ -134,3 +137,45 @@ def test_lane_that_runs_out_of_room_drops_its_unfinished_sentence(tokenizer, lan
 
     options = {"tokens_per_step": 2, "max_new_tokens": len(kept + lane), "logits_processor": [dictate]}
     assert tokenizer.decode(model.generate(IDS[1:2], tokenizer=tokenizer, **options)[0, 5:]) == kept + lane
+
+
+@pytest.mark.parametrize(("given", "first_call"), [(52, 51 + 3), (61, 60 + 1)])
+def test_lanes_go_rather_than_context_when_the_budget_fits(given, first_call):
+    model = lay_out(converted(), end_token_id=0, lane_tokens=8)
+    calls = calls_of(model)
+    model.generate(torch.full((1, given), 5), tokens_per_step=8, max_new_tokens=3, seed=0)
+    assert calls[0] == first_call
+
+
+@pytest.mark.parametrize("least", [0, 1, 3, 20])
+def test_model_that_wants_to_end_writes_just_the_minimum(least):
+    def eager_to_end(ids, scores):
+        return scores + 99 * (torch.arange(300) == 0)
+
+    model, options = lay_out(converted(), end_token_id=0, lane_tokens=8), {"logits_processor": [eager_to_end]}
+    ids = model.generate(IDS[1:2], tokens_per_step=4, min_new_tokens=least, max_new_tokens=40, seed=0, **options)
+    assert ids[0, 5:].count_nonzero() == least
+
+
+def test_stop_string_may_be_a_special_token(tokenizer):
+    tokenizer = copy.deepcopy(tokenizer)
+    tokenizer.add_tokens(["<|turn|>"], special_tokens=True)
+    script = iter([7, 8, len(tokenizer) - 1, 9, 9, 9])
+    options = {"logits_processor": [lambda ids, scores: scores + 99 * (torch.arange(320) == next(script))]}
+    ids = converted(vocab_size=320).generate(
+        IDS[1:2], stop_strings="<|turn|>", tokenizer=tokenizer, max_new_tokens=6, pad_token_id=0, **options
+    )
+    assert ids[0, 5:].tolist() == [7, 8, len(tokenizer) - 1, 0, 0, 0]
+
+
+def test_start_token_is_not_scored_when_the_labels_are_the_ids():
+    model, ids = lay_out(converted(), start_token_id=0, end_token_id=0), torch.tensor([[0, 5, 6, 7]])
+    assert model.nll(ids, labels=ids).equal(model.nll(ids[:, 1:]))
+
+
+def test_prompt_goes_on_although_a_masked_parents_tokenizer_has_closed_it():
+    model, options = converted("bert"), {"max_new_tokens": 8, **FREE}
+    model.config.parent["close_token_id"] = 11
+    assert model.generate(IDS[1:2], **options)[0, 5:].equal(model.generate(IDS[1:2, :4], **options)[0, 4:])
+    with pytest.raises(ValueError, match="token_type_ids"):
+        model(IDS, token_type_ids=(IDS > 8).long())

@@ -9,7 +9,7 @@ from datasets import Dataset
 from huggingface_hub import ModelCard
 from kit import STORIES, make_trainer
 from parents import converted, tiny_parent
-from peft import LoraConfig
+from peft import LoraConfig, get_peft_model
 from test_trainer import Spy
 from training_kit import save_parent, word_tokenizer
 from transformers import BitsAndBytesConfig, pipeline
@@ -101,6 +101,40 @@ def test_examples_get_their_clocks_in_the_shares_asked_for(tmp_path):
         found["flow" if flowing else max(1, steps.count(1))] += 1
     for clock, share in {"flow": 1 / 6, 1: 2 / 6, 2: 3 / 6}.items():
         assert abs(found[clock] - 600 * share) < 4 * math.sqrt(600 * share * (1 - share)), found
+
+
+def test_ready_made_answers_are_learnt_whatever_the_budget(tmp_path):
+    answers = [[*range(first, first + 11), 3] for first in (10, 30)]
+    rows = [{"input_ids": [4 + n, *answer], "labels": [-100, *answer]} for n, answer in enumerate(answers)]
+    noisy = tiny_parent(vocab_size=48, hidden_size=32, initializer_range=0.1, eos_token_id=3)
+    options = {"lanes": "2", "lane_tokens": 16, "learning_rate": 0.01, "per_device_train_batch_size": 32}
+    trainer = make_trainer(type(noisy)(noisy.config), tmp_path, rows * 32, max_steps=200, **options)
+    trainer.train()
+    for budget in (12, 18, 40):
+        ids = trainer.model.generate(torch.tensor([[4], [5]]), max_new_tokens=budget, do_sample=False)
+        assert ids[:, 1:13].tolist() == answers, budget
+
+
+def test_middle_of_a_long_text_is_not_learnt_as_an_opening(tmp_path, tokenizer):
+    examples = make_trainer(converted(), tmp_path, [{"text": " ".join(STORIES)}], tokenizer, lanes="1").train_dataset
+    assert [example["labels"][1] >= 0 for example in examples] == [True] + [False] * (len(examples) - 1)
+
+
+def test_model_init_gets_a_parents_defaults_and_a_wrapped_parent_is_refused(tmp_path, tokenizer):
+    args = make_trainer(None, tmp_path, TEXTS, tokenizer, extra={"model_init": lambda: tiny_parent()}).args
+    assert (args.optim, args.learning_rate) == ("adamw_torch_fused", pytest.approx(2e-4 * 768 / 16))
+    with pytest.raises(ValueError, match="peft_config"):
+        make_trainer(get_peft_model(tiny_parent(), LoraConfig()), tmp_path, TEXTS, tokenizer)
+
+
+@pytest.mark.filterwarnings("error:This model was not trained")
+def test_settings_follow_the_training_and_keep_the_parents_stop_tokens(tmp_path, tokenizer):
+    model = make_trainer(tiny_parent(eos_token_id=[0, 7]), tmp_path, TEXTS, tokenizer, lanes="1").model
+    assert (model.generation_config.eos_token_id, model.generation_config.tokens_per_step) == ([0, 7], 1)
+    model.generate(IDS, max_new_tokens=1)
+    assert make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="4").model.generation_config.tokens_per_step is None
+    with pytest.raises(ValueError, match="lane_tokens"):
+        make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="flow", lane_tokens=8)
 
 
 FACTS = {

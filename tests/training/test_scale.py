@@ -9,9 +9,11 @@ import torch
 from datasets import Dataset
 from kit import STORIES, busy_model, make_trainer, tiny_model
 from parents import converted
+from peft import LoraConfig
+from torch.distributed.fsdp import MixedPrecisionPolicy
 from torch.overrides import TorchFunctionMode
 from training_kit import word_tokenizer
-from transformers import TrainerCallback, TrainingArguments
+from transformers import AutoModelForCausalLM, Gemma3Config, Trainer, TrainerCallback, TrainingArguments
 
 from hf_klflow.data import load_data
 from hf_klflow.text.codec import TextCodec
@@ -46,10 +48,16 @@ def test_book_is_tokenized_in_pieces_to_the_tokens_of_the_whole(tmp_path, tokeni
     assert sum(len(text) for texts in tokenized for text in texts) < 10  # it comes from the cache
 
 
-def test_stream_draws_on_all_of_its_files_at_once(tmp_path):
-    for topic in range(40):
-        (tmp_path / f"{topic}.jsonl").write_text("".join(f'{{"text": "{topic} n{row}"}}\n' for row in range(20)))
-    texts = [row["text"] for row in load_data(tmp_path, streaming=True, validation_size=0)["train"]]
+@pytest.mark.parametrize("form", ["jsonl", "txt", "saved"])
+def test_stream_draws_on_all_of_its_files_at_once(tmp_path, form):
+    topics = [[f"{topic} n{row}" for row in range(20)] for topic in range(40)]
+    if form == "saved":
+        Dataset.from_dict({"text": list(itertools.chain(*topics))}).save_to_disk(tmp_path, num_shards=40)
+    for number, lines in enumerate(topics if form != "saved" else ()):
+        lines = lines if form == "txt" else [json.dumps({"text": line}) for line in lines]
+        (tmp_path / f"{number}.{form}").write_text("\n".join(lines))
+    options = {"streaming": True, "validation_size": 0, "delimiter": "\n" if form == "txt" else None}
+    texts = [row["text"] for row in load_data(tmp_path, **options)["train"]]
     assert len({text.split()[0] for text in texts[:40]}) == 40 and len(texts) == len(set(texts)) == 800
 
 
@@ -163,3 +171,39 @@ def test_one_process_uses_one_of_several_gpus_and_says_how_to_use_all(tmp_path, 
     trainer.train()
     assert trainer.model_wrapped is trainer.model and trainer.args.train_batch_size == 8
     assert "accelerate launch --multi_gpu --num_processes 4" in caplog.text
+
+
+def test_logged_bound_enters_the_backbone_equally_often_in_every_batch(tmp_path, tokenizer):
+    options = {"eval_bound_draws": 1, "per_device_eval_batch_size": 1, "lanes": "flow=1,4=2", "max_length": 32}
+    trainer, calls = make_trainer(converted(), tmp_path, TEXTS, tokenizer, **options), []
+    trainer.model.backbone.register_forward_hook(lambda *_: calls.append(None))
+    assert trainer.evaluate(TEXTS.take(8))["eval_nll_bound"] > 0
+    assert len(calls) == 3 * len(trainer.get_eval_dataloader(TEXTS.take(8)))
+
+
+def test_gradients_are_added_in_float32_also_when_an_evaluation_shards_the_model(tmp_path, tokenizer, monkeypatch):
+    trainer, policy = (
+        make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer),
+        MixedPrecisionPolicy(*[torch.bfloat16] * 2),
+    )
+    plugin = SimpleNamespace(fsdp_version=2, mixed_precision_policy=policy)
+    trainer.is_fsdp_enabled, trainer.accelerator = True, SimpleNamespace(state=SimpleNamespace(fsdp_plugin=plugin))
+    monkeypatch.setattr(Trainer, "evaluation_loop", lambda *_, **__: SimpleNamespace(metrics={}))
+    trainer.evaluation_loop()
+    assert plugin.mixed_precision_policy == MixedPrecisionPolicy(torch.bfloat16, torch.float32)
+
+
+def test_ddp_is_told_of_the_idle_towers_of_a_multimodal_parent(tmp_path, tokenizer):
+    shape = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    text = {**shape, "vocab_size": 300, "num_key_value_heads": 1, "head_dim": 8, "max_position_embeddings": 64}
+    vision = {**shape, "image_size": 8, "patch_size": 4}
+    both = AutoModelForCausalLM.from_config(Gemma3Config(text_config=text, vision_config=vision, mm_tokens_per_image=4))
+    trainers = (make_trainer(model, tmp_path, TEXTS, tokenizer) for model in (both, converted()))
+    assert [trainer.accelerator.ddp_handler.find_unused_parameters for trainer in trainers] == [True, False]
+
+
+def test_adapter_on_a_float16_parent_trains_only_float32_weights(tmp_path, tokenizer):
+    extra = {"peft_config": LoraConfig()}
+    trainer = make_trainer(converted().half(), tmp_path, TEXTS, tokenizer, extra=extra, max_steps=2)
+    assert {weight.dtype for weight in trainer.model.parameters() if weight.requires_grad} == {torch.float32}
+    assert trainer.train().training_loss > 0
