@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from datasets import Dataset
 from peft import LoraConfig
-from transformers import pipeline
+from transformers import LlamaConfig, LlamaForCausalLM, pipeline
 
 import hf_klflow
 from hf_klflow import KLFlowConfig, KLFlowGenerationConfig, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
@@ -41,6 +41,13 @@ def behaviour(source):
         "bound": pipe.model.nll_bound(IDS, num_draws=2, seed=0).item(),
         "texts": [pipe(["Tom found", "Sue <mask> a cat."], sampler=name, **options) for name in samplers],
     }
+
+
+def behaviour_in_lanes(source):
+    pipe = pipeline("kl-flow-generation", model=str(source))
+    found = behaviour(source) | {"nll": pipe.model.nll(IDS, tokens_per_step=2).item()}
+    found["texts"].append(pipe("Tom found", seed=0, max_new_tokens=16, return_tensors=True))
+    return found
 
 
 def _arguments(function):
@@ -81,6 +88,19 @@ def surface():
     return names | {"generation settings": {name: {} for name in KLFlowGenerationConfig().to_diff_dict()}}
 
 
+def record_conversions(tokenizer):
+    """A converted model with a checkpoint of its run, and an adapter beside the parent that it names."""
+    shape = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = LlamaConfig(vocab_size=len(tokenizer), max_position_embeddings=32, initializer_range=0.2, **shape)
+    for part in (LlamaForCausalLM(config), tokenizer):
+        part.save_pretrained("parent")
+    for folder, adapter in (("converted", None), ("converted-adapter", LoraConfig(r=1))):
+        trainer = training("parent", folder, tokenizer, peft_config=adapter, tasks="continue=1,spans=1")
+        trainer.train()
+        trainer.save_model()
+    shutil.move("converted/checkpoint-3", "converted-checkpoint-3")
+
+
 def main(folder):
     Path(folder).mkdir()
     os.chdir(folder)
@@ -95,13 +115,17 @@ def main(folder):
     trainer = training(hf_klflow.BUNDLED_MODEL, "adapter", None, PAIRS, LoraConfig(r=1, target_modules=["v_proj"]))
     trainer.train()
     trainer.save_model()
+    record_conversions(tokenizer)
     for path in [*Path().glob("*/checkpoint-*"), *Path().glob("*/*.py"), *Path().glob("adapter/tokenizer*")]:
         shutil.rmtree(path) if path.is_dir() else path.unlink()  # the code is in git, the tokenizer in the package
     Path("surface.json").write_text(json.dumps(surface()))
     shutil.copytree("adapter", "whole")
     trainer.processing_class.save_pretrained("whole")
     sources = {"model": "model", "adapter": "whole", "bundled": hf_klflow.BUNDLED_MODEL}
-    Path("behaviour.json").write_text(json.dumps({name: behaviour(source) for name, source in sources.items()}))
+    found = {name: behaviour(source) for name, source in sources.items()}
+    found |= {name: behaviour_in_lanes(name) for name in ("converted", "converted-adapter")}
+    found["bundled-lanes"] = behaviour_in_lanes(hf_klflow.BUNDLED_LANES_MODEL)
+    Path("behaviour.json").write_text(json.dumps(found))
     shutil.rmtree("whole")
 
 

@@ -8,9 +8,11 @@ import pytest
 import record
 import torch
 
-from hf_klflow import BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
+from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
+V2 = V1.with_name("version-2")  # by release 0.2.0
+releases = pytest.mark.parametrize("release", [V1, V2], ids=lambda folder: folder.name)
 
 
 def lost(old, new, place=""):
@@ -20,24 +22,40 @@ def lost(old, new, place=""):
     return gone + [loss for name in old if name in new for loss in lost(old[name], new[name], f"{place} {name}")]
 
 
-def test_every_public_name_argument_and_flag_still_exists():
+@releases
+def test_every_public_name_argument_and_flag_still_exists(release):
     assert lost({"f": {"a": 0, "b": 1}}, {"f": {"b": 0}}) == [" f a", " f b moved"]
-    assert lost(json.loads((V1 / "surface.json").read_text()), record.surface()) == []
+    assert lost(json.loads((release / "surface.json").read_text()), record.surface()) == []
 
 
-@pytest.mark.parametrize("name", ["model", "adapter", "bundled"])
-def test_stored_weights_give_the_same_logits_loss_and_seeded_text(name):
-    source = BUNDLED_MODEL if name == "bundled" else V1 / name  # the adapter names a package that is no longer there
-    expected, found = json.loads((V1 / "behaviour.json").read_text())[name], record.behaviour(source)
+def assert_same(found, release, name):
+    expected = json.loads((release / "behaviour.json").read_text())[name]
     assert found.pop("texts") == expected.pop("texts")
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
-def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path):
-    checkpoint = str(shutil.copytree(V1 / "checkpoint-3", tmp_path / "checkpoint-3"))
+@releases
+@pytest.mark.parametrize("name", ["model", "adapter", "bundled"])
+def test_stored_weights_give_the_same_logits_loss_and_seeded_text(release, name):
+    source = BUNDLED_MODEL if name == "bundled" else release / name  # V1's adapter names a package that is gone
+    assert_same(record.behaviour(source), release, name)
+
+
+@pytest.mark.parametrize("name", ["converted", "converted-adapter", "bundled-lanes"])
+def test_stored_conversion_gives_the_same_in_lanes_too(name, monkeypatch):
+    monkeypatch.chdir(V2)  # the adapter names its parent by a relative path
+    assert_same(record.behaviour_in_lanes(BUNDLED_LANES_MODEL if name == "bundled-lanes" else name), V2, name)
+
+
+@pytest.mark.parametrize(
+    ("stored", "finished"),
+    [(V1 / "checkpoint-3", "model"), (V2 / "checkpoint-3", "model"), (V2 / "converted-checkpoint-3", "converted")],
+)
+def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path, stored, finished):
+    checkpoint = str(shutil.copytree(stored, tmp_path / "checkpoint-3"))
     trainer = record.training(checkpoint, tmp_path, None, tasks="continue=1,spans=1")
     trainer.train(resume_from_checkpoint=True)
-    expected = KLFlowModel.from_pretrained(V1 / "model").state_dict()
+    expected = KLFlowModel.from_pretrained(stored.with_name(finished)).state_dict()
     torch.testing.assert_close(trainer.model.state_dict(), expected, atol=2e-3, rtol=0)  # Muon works in bf16
 
 
