@@ -119,8 +119,7 @@ def stories(run: Run, name: str, data: Any) -> None:
     if run.method.has_likelihood:
         texts = data["test"]["text"][: args.limit]
         run.measure("likelihood", lambda: measures.likelihood(run.pipe, texts, args.draws))
-    most = {"autoregressive": 1, "lanes": 8}.get(name, measures.RATES[0])
-    for rate in (rate for rate in measures.RATES if rate <= most):
+    for rate in run.method.rates:
         run.measure(f"rate_{rate}", lambda rate=rate: measures.frontier(run.pipe, run.method, rate, entropy, test))
     if name == "klflow":
         ways = [{**way, "tokens_per_step": 2} for way in measures.SAMPLERS]

@@ -17,7 +17,6 @@ from hf_klflow.evaluation.mbpp import fill_problems, make_problem
 from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.evaluation.seq2seq import score_seq2seq
 
-RATES = (16, 8, 4, 2, 1)  # tokens a step
 COUNTED_ANSWERS = 128
 TRIES = 3
 HIDDEN = (0.1, 0.3, 0.5, 0.7, 0.9)

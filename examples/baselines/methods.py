@@ -15,6 +15,7 @@ from hf_klflow import KLFlowConfig, KLFlowModel
 from hf_klflow.common.hardware import default_device
 
 Settings = dict[str, Any]
+RATES, PLOTTED_RATES = (16, 8, 4, 2, 1), (8, 2)  # tokens a step
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Method:
     ways: Callable[[KLFlowConfig], list[Settings]]
     arguments: Settings = field(default_factory=dict)
     has_likelihood: bool = True
+    rates: tuple[int, ...] = RATES
     parent: Callable[[KLFlowConfig], Qwen3ForCausalLM] | None = None
 
     def build(self, config: KLFlowConfig) -> KLFlowModel:
@@ -83,14 +85,21 @@ METHODS = {
         lambda size: {},
         _with_and_without_top_p,
         {"lanes": "1=2,2=4,4=5,8=2", "optim": "muon", "learning_rate": 0.004, "embedding_learning_rate": 0.004},
+        rates=RATES[1:],
         parent=_causal,
     ),
-    "autoregressive": Method("autoregressive", Autoregressive, _discrete, _with_and_without_top_p),
+    "autoregressive": Method("autoregressive", Autoregressive, _discrete, _with_and_without_top_p, rates=(1,)),
     "dfm": Method("DFM", DFM, _discrete, _correctors),
     "sedd": Method("SEDD", SEDD, _discrete, _correctors),
-    "paper": Method("KL-Flow, the paper's recipe", KLFlowModel, _direct(lambda size: 1.0), _hybrids(0.1, 0.28)),
+    "paper": Method(
+        "KL-Flow, the paper's recipe", KLFlowModel, _direct(lambda size: 1.0), _hybrids(0.1, 0.28), rates=PLOTTED_RATES
+    ),
     "direct": Method(
-        "KL-Flow, direct denoiser, short range", KLFlowModel, _direct(lambda size: 0.33), _hybrids(0.3, 0.5)
+        "KL-Flow, direct denoiser, short range",
+        KLFlowModel,
+        _direct(lambda size: 0.33),
+        _hybrids(0.3, 0.5),
+        rates=PLOTTED_RATES,
     ),
     "linear": Method(
         "linear path, short range",
@@ -98,6 +107,7 @@ METHODS = {
         _direct(lambda size: 4 * math.log(size) / size),
         _hybrids(0.15, 0.4),
         has_likelihood=False,
+        rates=PLOTTED_RATES,
     ),
     "fisher_rao": Method(
         "Fisher-Rao path, short range",
@@ -105,6 +115,7 @@ METHODS = {
         _direct(lambda size: 1.5 * math.sqrt(math.log(size) / size)),
         _hybrids(0.15, 0.4),
         has_likelihood=False,
+        rates=PLOTTED_RATES,
     ),
 }
 BASELINES = ("autoregressive", "dfm", "sedd")
@@ -115,17 +126,17 @@ def _variant(label: str, changes: Settings, **arguments: Any) -> Method:
     return Method(label, KLFlowModel, lambda size: changes, lambda _: [], arguments)
 
 
-RATES = (0.0013, 0.004, 0.012)
+LEARNING_RATES = (0.0013, 0.004, 0.012)
 ABLATIONS = {
     **{f"time_{way}": _variant(f"time by {way}", {"time_conditioning": way}) for way in ("token", "add")},
     **{
         f"{optim}_{rate}": _variant(f"{optim}, rate {rate} (time by adaln)", {}, optim=optim, learning_rate=rate)
         for optim in ("muon", "adamw_torch")
-        for rate in RATES
+        for rate in LEARNING_RATES
     },
     **{
         f"{name}_{rate}": replace(method, label=f"{method.label}, rate {rate}", arguments={"learning_rate": rate})
         for name, method in ((name, METHODS[name]) for name in BASELINES)
-        for rate in RATES
+        for rate in LEARNING_RATES
     },
 }

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from measures import HIDDEN, RATES
+from measures import HIDDEN
+from methods import PLOTTED_RATES, RATES
 
 from hf_klflow.evaluation import draw_frontiers, perplexity_at_entropy
 
@@ -56,7 +57,7 @@ def stories(results: Results, folder: Path) -> str:
         ]
         for run in results
     ]
-    for rate in (8, 2):
+    for rate in PLOTTED_RATES:
         frontiers = {run["label"]: run.get(f"rate_{rate}", []) for run in results}
         if any(point["perplexity"] for points in frontiers.values() for point in points):
             draw_frontiers(frontiers, folder / f"frontier-{rate}.png", real_text=real, title=f"{rate} tokens a step")

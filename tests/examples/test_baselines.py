@@ -167,7 +167,7 @@ def test_comparison_writes_its_tables_and_does_no_work_twice(
     for part in (LlamaForCausalLM(LlamaConfig(vocab_size=300, **shape)), tokenizer):
         part.save_pretrained(tmp_path / "scorer")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compare.measures, "RATES", (8, 2))
+    monkeypatch.setattr(compare.measures, "TRIES", 2)
     command = (
         f"{comparison} --data data --output-dir out --scorer scorer --mbpp mbpp --allow-code-execution --samples 2"
     )
