@@ -34,7 +34,7 @@ ENTROPY_MARGIN = 0.15  # methods are compared this far below the entropy of real
 # Preset, vocabulary, length, sequences in a step, steps. The paper's sizes come to its 4B tokens.
 SIZES = {
     "small": {
-        "stories": ("tiny", 2048, 64, 32, 1500),
+        "stories": ("tiny", 2048, 64, 32, 3000),
         "ablations": ("tiny", 2048, 64, 32, 400),
         "pairs": ("tiny", 3072, 80, 32, 7000),
         "code": ("tiny", 2048, 256, 8, 2000),
