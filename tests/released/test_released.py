@@ -11,7 +11,7 @@ import torch
 from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
-V2 = V1.with_name("version-2")  # by release 0.2.0
+V2 = V1.with_name("version-2")  # by version 0.2.0
 releases = pytest.mark.parametrize("release", [V1, V2], ids=lambda folder: folder.name)
 
 
