@@ -95,7 +95,8 @@ def split_rows(
     )
     for row in torch.stack([input_ids, wanted, real.long()], -1).tolist():
         pairs = [(token, label) for token, label, is_real in row if is_real]
-        if len(pairs) > (labels is not None) and [pairs[0][0]] == layout.started([]):
+        alone = labels is not None and len(pairs) == 1  # then it is the end token of an empty text
+        if pairs and not alone and [pairs[0][0]] == layout.started([]):
             pairs[0] = (pairs[0][0], IGNORE)
         prompt = [token for token, _ in itertools.takewhile(lambda pair: pair[1] == IGNORE, pairs)]
         target = until_end([label for _, label in pairs[len(prompt) :]], [IGNORE])

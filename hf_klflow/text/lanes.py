@@ -48,7 +48,8 @@ def lane_block(
     fixed, role = (prompt, ANSWER) if layout.answer_tokens else ([], TEXT)
     context = written if layout.answer_tokens else [*prompt, *written]
     size = _block_size(layout, len(context), wanted, lanes, width, causal)
-    room, spare = layout.length - len(fixed), layout.length - len(fixed) - len(context)
+    room = layout.length - len(fixed)
+    spare = room - len(context)
     if wanted <= spare and len(layout.next_block(context, size, room)[0]) < len(context):
         lanes = max(1, spare * lanes // size)  # what is wanted fits, so lanes go rather than context
         size = min(spare, _block_size(layout, len(context), wanted, lanes, width, causal))
