@@ -38,7 +38,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("--model", "--data", "--output-dir"):
         parser.add_argument(name, required=True)
-    for name in ("--rows", "--lora-rank", "--max-length"):
+    for name in ("--rows", "--lora-rank", "--max-length", "--lane-tokens"):
         parser.add_argument(name, type=int)
     parser.add_argument("--steps", type=int, default=-1)
     parser.add_argument("--epochs", type=float, default=1)
@@ -61,6 +61,7 @@ def main(argv: list[str] | None = None) -> None:
         per_device_train_batch_size=args.batch_size,
         max_length=args.max_length,
         lanes=args.lanes,
+        lane_tokens=args.lane_tokens,
         train_sampling_strategy="group_by_length" if model.config.parent["kind"] == "causal" else "random",
         bf16=bf16_is_faster(default_device()),
         logging_steps=10,
