@@ -39,6 +39,11 @@ def check_shapes(input_ids: Tensor, **others: Tensor | None) -> None:
             raise ValueError(f"{name} has shape {list(tensor.shape)}, and input_ids {list(input_ids.shape)}.")
 
 
+def check_one_text(config: KLFlowConfig, token_type_ids: object) -> None:
+    if config.parent and isinstance(token_type_ids, Tensor) and token_type_ids.any():
+        raise ValueError("A converted model reads one text, and these token_type_ids mark a second. Join the two.")
+
+
 @torch.compiler.disable
 def read_batch(
     config: KLFlowConfig,

@@ -21,7 +21,7 @@ from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
 from hf_klflow.model.conversion import portable_config
 from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
-from hf_klflow.model.inputs import for_parent, read_batch, split_rows
+from hf_klflow.model.inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
 from hf_klflow.model.method import KLFlow, Method
@@ -229,8 +229,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             name for name, value in kwargs.items() if value is not None and value is not False and name not in _IGNORED
         ]:
             raise TypeError(f"KLFlowModel does not take {unknown[0]}.")
-        if self.config.parent and isinstance(types := kwargs.get("token_type_ids"), Tensor) and types.any():
-            raise ValueError("A converted model reads one text, and these token_type_ids mark a second. Join the two.")
+        check_one_text(self.config, kwargs.get("token_type_ids"))
         seeds = random_seeds(len(input_ids)) if noise_seed is None and labels is not None else noise_seed
         batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, step_ids, seeds)
         batch, back = for_parent(self.config, batch)
@@ -281,6 +280,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         *,
         tokens_per_step: int | None = None,
         tokenizer: PreTrainedTokenizerBase | None = None,
+        token_type_ids: Tensor | None = None,
     ) -> Tensor:
         """-log p(labelled tokens | tokens before them) under `sampler="lanes"`, in nats for each sequence [batch].
 
@@ -291,7 +291,9 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             labels: -100 at the prompt, and then the tokens to score. By default all are. A start token never is.
             tokens_per_step: The number of lanes, by default as in `generate`.
             tokenizer: Finds the ends of sentences. By default it is loaded from beside the model.
+            token_type_ids: As some tokenizers return them. They must not mark a second text.
         """
+        check_one_text(self.config, token_type_ids)
         parts = self._parts()
         settings = resolve_settings(
             self, None, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {}

@@ -177,5 +177,11 @@ def test_prompt_goes_on_although_a_masked_parents_tokenizer_has_closed_it():
     model, options = converted("bert"), {"max_new_tokens": 8, **FREE}
     model.config.parent["close_token_id"] = 11
     assert model.generate(IDS[1:2], **options)[0, 5:].equal(model.generate(IDS[1:2, :4], **options)[0, 4:])
-    with pytest.raises(ValueError, match="token_type_ids"):
-        model(IDS, token_type_ids=(IDS > 8).long())
+
+
+def test_token_types_are_taken_unless_they_mark_a_second_text():
+    model = converted("bert")
+    assert model.nll(IDS, token_type_ids=torch.zeros_like(IDS)).equal(model.nll(IDS))
+    for call in (model, model.nll):
+        with pytest.raises(ValueError, match="token_type_ids"):
+            call(IDS, token_type_ids=(IDS > 8).long())
