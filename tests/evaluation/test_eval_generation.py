@@ -105,6 +105,17 @@ def test_a_sweep_draws_its_frontier_and_saves_the_best_setting(klflow_eval, comm
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("ignore:This model was not trained")
+@pytest.mark.parametrize("flag", ["--steps", "--lane-tokens"])
+def test_a_sweep_of_lane_widths_names_and_saves_them(klflow_eval, command, tmp_path, flag):
+    sweep = ["--sampler", "lanes", "--tokens-per-step", 2, flag, 2, 5, "--repetition-penalty", 1.5, "--min-entropy", 0]
+    _, *rows = klflow_eval(*command, *sweep, "--save-best", "--plot", tmp_path / "f.svg", "--json")["results"]
+    assert [row["lane_tokens"] for row in rows] == [2, 5] and "2 lanes of 5 tokens" in (tmp_path / "f.svg").read_text()
+    config = json.loads((tmp_path / "model" / "generation_config.json").read_text())
+    best = min(rows, key=lambda row: row["perplexity"])
+    assert (config["lane_tokens"], config["repetition_penalty"]) == (best["lane_tokens"], 1.5)
+
+
 def test_nothing_is_saved_when_no_setting_reaches_the_floor(klflow_eval, command, tmp_path, caplog):
     before = (config := tmp_path / "model" / "generation_config.json").read_text()
     table = klflow_eval(*command, "--steps", 1, "--min-entropy", 9, "--save-best")

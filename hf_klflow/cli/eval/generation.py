@@ -24,7 +24,8 @@ from hf_klflow.text.layout import Layout
 
 logger = logging.getLogger(__name__)
 
-SWEPT = ("sampler", "num_inference_steps", "tokens_per_step", "switch_time", "top_k", "temperature")
+SWEPT = ("sampler", "num_inference_steps", "tokens_per_step", "lane_tokens", "switch_time", "top_k", "temperature")
+ALSO_SAVED = ("top_p", "repetition_penalty", "max_flow_time", "time_schedule")
 COLUMNS = {
     "text": "",
     **dict.fromkeys(SWEPT, ""),
@@ -78,7 +79,7 @@ def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) 
     best = min(allowed, key=lambda row: row["perplexity"])
     best["best"] = True
     if args.save_best and is_first_process():  # the length of the samples belongs to this measurement, not to the model
-        names = (*SWEPT, *(name for name in ("top_p", "max_flow_time", "time_schedule") if getattr(args, name)))
+        names = (*SWEPT, *(name for name in ALSO_SAVED if getattr(args, name)))
         settings = {name: best[name] if name in SWEPT else getattr(args, name) for name in names}
         pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
         if hasattr(pipe.model, "peft_config"):
@@ -88,20 +89,28 @@ def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) 
         logger.warning(f"Saved the best setting in {args.model}.")
 
 
+def _pace(row: Row) -> str:
+    if row["sampler"] == "lanes":
+        return f"{row['tokens_per_step']} lanes" + (f" of {row['lane_tokens']} tokens" if row["lane_tokens"] else "")
+    if row["tokens_per_step"]:
+        return f"{row['tokens_per_step']} tokens a step"
+    return f"{row['num_inference_steps']} steps"
+
+
 def measure(args: argparse.Namespace) -> Measured:
     _check_outputs(args)
     grid, scorer_path = _grid(args), locate(args.scorer, "scorer")
     data, source = inputs.read_data(args, args.samples)
     real_texts, pipe = inputs.plain_texts(data), load_pipeline(args)
     length = sample_length(pipe, args.max_new_tokens)
+    grid = [{**point, "max_new_tokens": length} for point in grid]
+    resolved = [inputs.settings_in_force(pipe, settings) for settings in grid]  # a conflict shows before any work
     scorer = causal_lm(scorer_path, pipe.device)
     scoring = {"scorer": scorer, "tokenizer": pipe.tokenizer, "batch_size": args.batch_size}
     real = {"text": "real", **score_generation(real_texts, max_tokens=length, **scoring)}
 
     rows: list[Row] = []
-    for point in progress(grid, "Settings"):
-        settings = {**point, "max_new_tokens": length}
-        in_force = inputs.settings_in_force(pipe, settings)
+    for settings, in_force in zip(progress(grid, "Settings"), resolved, strict=True):
         swept = {name: in_force.pop(name) for name in SWEPT}
         if swept["sampler"] == "lanes":
             swept["tokens_per_step"] = lane_count(
@@ -117,12 +126,7 @@ def measure(args: argparse.Namespace) -> Measured:
     if args.plot and is_first_process():
         frontiers: dict[str, list[Row]] = {}
         for row in rows:
-            pace = (
-                f"{row['tokens_per_step']} tokens a step"
-                if row["tokens_per_step"]
-                else f"{row['num_inference_steps']} steps"
-            )
-            frontiers.setdefault(pace, []).append(row)
+            frontiers.setdefault(_pace(row), []).append(row)
         draw_frontiers(frontiers, args.plot, real_text=real, title=f"Scored by {os.path.basename(args.scorer)}")
     own = {
         "scorer": args.scorer,

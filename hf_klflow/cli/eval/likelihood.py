@@ -51,4 +51,5 @@ def measure(args: argparse.Namespace) -> Measured:
         batch_size=args.batch_size,
         share=map_across_processes,
     )
-    return {**describe_run(args, pipe), **source, "num_draws": args.num_draws}, [result]
+    draws = None if "lanes" in result else args.num_draws  # lanes have no noise
+    return {**describe_run(args, pipe), **source, "num_draws": draws}, [result]
