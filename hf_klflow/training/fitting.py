@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import torch
 from transformers import PreTrainedTokenizerBase
 
-from hf_klflow.generation.outputs import TRAINED_LANES
-from hf_klflow.generation.settings import stop_tokens
+from hf_klflow.generation.outputs import TRAINED_LANES, lane_count
+from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
@@ -58,6 +58,8 @@ def plan_clocks(
     }
     if max(shares) and config.denoiser != "posterior":
         raise ValueError("lanes needs denoiser='posterior': the direct one cannot tell blanks from noise.")
+    if args.lane_tokens and args.lane_tokens > layout.length:
+        raise ValueError(f"lane_tokens is {args.lane_tokens}, and the whole canvas holds {layout.length} tokens.")
     width = layout.lane_tokens
     if max(shares) > 1:
         width = args.lane_tokens or width or max(2, min(LANE_TOKENS, layout.length // 4))
@@ -67,13 +69,19 @@ def plan_clocks(
     return Clocks(layout, shares, kind == "causal", codec, stop_tokens(config))
 
 
-def decoding_for(config: KLFlowConfig, clocks: Clocks) -> dict[str, object]:
+def decoding_for(config: KLFlowConfig, saved: KLFlowGenerationConfig, clocks: Clocks) -> dict[str, object]:
     """The generation settings that change with what a model learns, by what measures best."""
     old, new, settings = Layout.of(config), clocks.layout, dict[str, object]()
     if not old.trained:
         settings |= {"sampler": "sampling", "top_k": 0, "top_p": 1.0, "temperature": 0.75, "repetition_penalty": 1.0}
     counts = {count: share for count, share in clocks.shares.items() if count != FLOW}
-    if counts and not (old.trained and old.lane_tokens) and (clocks.causal or FLOW not in clocks.shares):
+    if saved.sampler == "lanes":
+        still_trained = bool(counts) and min(counts) <= lane_count(old, saved) <= max(counts)
+    else:
+        still_trained = FLOW in clocks.shares
+    if not counts and not still_trained:
+        settings |= {"sampler": "sampling", "tokens_per_step": None}
+    elif counts and not (old.lane_tokens and still_trained) and (clocks.causal or FLOW not in clocks.shares):
         usual = max(counts, key=lambda count: (counts[count], count))
         settings |= {"sampler": "lanes", "tokens_per_step": None if usual == TRAINED_LANES else usual}
     if config.denoiser == "posterior" and bool(new.answer_tokens) != bool(old.answer_tokens):
@@ -159,7 +167,7 @@ def fit_model(
     config, old = model.config, Layout.of(model.config)
     clocks = tasks.clocks if tasks else clocks or Clocks(dataclasses.replace(old, trained=True), {FLOW: 1}, False)
     if tasks is not None or clocks.layout != old:
-        model.generation_config.update(**decoding_for(config, clocks))
+        model.generation_config.update(**decoding_for(config, model.generation_config, clocks))
         clocks.layout.save_to(config)
     if tasks is not None:
         tokenizer = tasks.codec.tokenizer

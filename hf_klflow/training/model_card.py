@@ -8,6 +8,8 @@ from typing import NamedTuple
 from huggingface_hub import ModelCard, ModelCardData
 from transformers import Trainer
 
+from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.tasks import TaskMix
@@ -39,7 +41,6 @@ _TRAINING = (
     "bf16",
     "seed",
 )
-_GENERATION = ("sampler", "num_inference_steps", "switch_time", "temperature", "top_k")
 _TASKS = {
     "continue": "continue text",
     "answer": "answer prompts",
@@ -118,6 +119,18 @@ model = KLFlowModel.from_pretrained({source!r})  # it was trained on token ids, 
 print(model.generate(torch.tensor([[1]]), max_new_tokens=16, seed=0))"""
 
 
+def _decoding(saved: KLFlowGenerationConfig, layout: Layout) -> dict[str, object]:
+    """The settings that the saved sampler uses."""
+    pace: dict[str, object]
+    if saved.sampler == "lanes":
+        pace = {"tokens_per_step": lane_count(layout, saved), "lane_tokens": saved.lane_tokens or layout.lane_tokens}
+    else:
+        name = "tokens_per_step" if saved.tokens_per_step else "num_inference_steps"
+        pace = {name: getattr(saved, name), "switch_time": saved.switch_time if saved.sampler == "hybrid" else None}
+    settings = {"sampler": saved.sampler, **pace, "temperature": saved.temperature, "top_k": saved.top_k}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
 def _results(trainer: Trainer) -> tuple[int, dict[str, float]]:
     """The step that the weights are from, and what was measured of them."""
     state = trainer.state
@@ -147,7 +160,7 @@ def write_model_card(
     step, results = _results(trainer)
     settings = {name: getattr(model.config, name) for name in _MODEL} | {"parameters": model.num_parameters()}
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
-    settings |= {"steps": step} | {name: getattr(model.generation_config, name) for name in _GENERATION}
+    settings |= {"steps": step} | _decoding(model.generation_config, Layout.of(model.config))
     source, prompt = trainer.hub_model_id or args.hub_model_id or args.output_dir, (args.sample_prompts or [None])[0]
     with_text = trainer.processing_class is not None
     usage = _usage(model.config, source, adapter, prompt) if with_text else _usage_with_ids(source)

@@ -135,6 +135,19 @@ def test_settings_follow_the_training_and_keep_the_parents_stop_tokens(tmp_path,
     assert make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="4").model.generation_config.tokens_per_step is None
     with pytest.raises(ValueError, match="lane_tokens"):
         make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="flow", lane_tokens=8)
+    with pytest.raises(ValueError, match="whole canvas holds 64"):
+        make_trainer(model, tmp_path, TEXTS, tokenizer, lane_tokens=65)
+
+
+@pytest.mark.parametrize(
+    ("lanes", "sampler", "count"), [(None, "lanes", 5), ("2", "lanes", 2), ("flow", "sampling", None)]
+)
+def test_saved_sampler_stays_only_if_it_is_trained_and_the_card_names_it(tmp_path, tokenizer, lanes, sampler, count):
+    model = make_trainer(tiny_parent(), tmp_path, TEXTS, tokenizer, lanes="5").model
+    make_trainer(model, tmp_path, TEXTS, tokenizer, lanes=lanes).create_model_card()
+    assert (model.generation_config.sampler, model.generation_config.tokens_per_step) == (sampler, count)
+    card = (tmp_path / "README.md").read_text()
+    assert (f"| `tokens_per_step` | `{count}` |" in card, "num_inference_steps" in card) == (bool(count), not count)
 
 
 FACTS = {
