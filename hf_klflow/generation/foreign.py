@@ -15,6 +15,7 @@ _NEUTRAL: dict[str, object] = {
     "cache_implementation": "dynamic",
 }
 _IDLE = ("disable_compile", "renormalize_logits", "early_stopping", "length_penalty")  # at any value, without beams
+_OTHER_NAMES = {"steps": "num_inference_steps", **dict.fromkeys(("lanes", "num_lanes"), "tokens_per_step")}
 _REASONS = {
     ("beam", "diversity", "penalty_alpha", "constraints", "force_words"): "KL-Flow has no beam search.",
     ("assistant", "lookup", "matching_ngram"): "KL-Flow needs no drafts: set tokens_per_step for speed.",
@@ -48,6 +49,6 @@ def check_foreign(name: str, value: object, ours: Sequence[str]) -> None:
             f"{name}={value!r:.40} cannot apply. {next(reasons, 'It belongs to token-by-token decoding.')}"
         )
     if value is not None:
-        close = ["num_inference_steps"] if name == "steps" else difflib.get_close_matches(name, ours, n=1)
+        close = [_OTHER_NAMES[name]] if name in _OTHER_NAMES else difflib.get_close_matches(name, ours, n=1)
         hint = f"Did you mean {close[0]}?" if close else f"Settings: {', '.join(ours)}."
         raise ValueError(f"Unknown generation argument {name!r}. {hint}")

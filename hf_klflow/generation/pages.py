@@ -70,7 +70,9 @@ class Page:
         elif self.is_lanes:
             final: list[int] = []
             for lane in self.lanes():
-                tokens = self.slots[lane] if self.is_closed(lane) else self.slots[lane][: self._whole[lane] or None]
+                tokens = self.slots[lane]
+                if not self.is_closed(lane) and len(final) + len(tokens) < self.room:  # its last sentence may yet go
+                    tokens = tokens[: self._whole[lane] or None]
                 # Where the lanes before hold too little to end the text, another block follows.
                 early = lane > 0 and self.before + len(final) + len(tokens) <= self.output.minimum
                 final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.output.end_tokens)

@@ -64,6 +64,8 @@ def with_implied(given: Mapping[str, object]) -> dict[str, object]:
         settings = {"do_sample": True, **settings}
     if "switch_time" in settings:
         settings = {"sampler": "hybrid", **settings}
+    if settings.get("lane_tokens") is not None:
+        settings = {"sampler": "lanes", **settings}
     if settings.get("sampler") == "ancestral" or settings.get("top_p") not in (None, 1):
         return {"top_k": 0, **settings}
     return settings
@@ -77,7 +79,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         num_inference_steps: Network calls for each block of text.
         tokens_per_step: In place of that, the positions of a block for each call. For "lanes" it is their number: by
             default 4 for a model that was trained on lanes, and else 1.
-        lane_tokens: The width of the widest lane. `None` is the trained one.
+        lane_tokens: The width of the widest lane. `None` is the trained one. Implies "lanes".
         do_sample: False takes the most likely tokens, from noise that is the same in every call.
         repetition_penalty: As in transformers, on the text before each position as it then stands.
         max_length: The most tokens in prompt and output together, where `max_new_tokens` is `None`.

@@ -56,7 +56,9 @@ def _override(
         if settings.sampler == "lanes" and not lanes_trained:
             changes.setdefault("sampler", "hybrid")
         if changes.get("sampler", settings.sampler) == "lanes":  # a block takes as many calls as a lane is wide
-            changes.setdefault("lane_tokens", changes["num_inference_steps"])
+            if changes.get("lane_tokens") not in (None, changes["num_inference_steps"]):
+                raise ValueError("num_inference_steps and lane_tokens both set the width of lanes. Pass one of them.")
+            changes["lane_tokens"] = changes["num_inference_steps"]
         elif changes.setdefault("tokens_per_step", None) is not None:
             raise ValueError("num_inference_steps and tokens_per_step both set the number of steps. Pass one of them.")
     if changes.get("max_length") is not None:
@@ -103,10 +105,14 @@ def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[in
     return pieces
 
 
+def warn_if_new_to_lanes(parts: Parts, lanes: int) -> None:
+    if not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
+        warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=3)
+
+
 def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFlowGenerationConfig) -> None:
     if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
         return
-    lanes = lane_count(parts.layout, settings)
     if not parts.layout.trained:
         able = "as its parent does, one token a step" if parts.causal else "only in gaps"
         warnings.warn(
@@ -114,8 +120,8 @@ def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFl
             "`klflow train --model PARENT --data FILE --output-dir FOLDER`, or with KLFlowTrainer.",
             stacklevel=2,
         )
-    elif settings.sampler == "lanes" and not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
-        warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=2)
+    elif settings.sampler == "lanes":
+        warn_if_new_to_lanes(parts, lane_count(parts.layout, settings))
 
 
 class KLFlowGenerationMixin:
@@ -200,9 +206,8 @@ class KLFlowGenerationMixin:
             request.pieces[0] = layout.truncated(prompt) if truncation else prompt
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
-        if tokenizer is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings)):
-            tokenizer = self._own_tokenizer  # to see where sentences end
-        codec = None if tokenizer is None else TextCodec(tokenizer)
+        cut = gap_mask is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings))
+        codec = self._codec(tokenizer, needed=cut)
         open_ended = is_open_ended(generation_config, kwargs)
         controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended)
         outputs = self._write(requests, settings, call_seed(seed, settings), controls)
@@ -224,6 +229,16 @@ class KLFlowGenerationMixin:
     @functools.cached_property
     def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
         return find_tokenizer(self.name_or_path)
+
+    def _codec(self, tokenizer: PreTrainedTokenizerBase | None, needed: bool) -> TextCodec | None:
+        """Lanes with filler need one, to see where sentences end."""
+        if tokenizer is None and needed and (tokenizer := self._own_tokenizer) is None:
+            warnings.warn(
+                "Lanes cannot see where sentences end, which makes text and likelihoods worse. Pass tokenizer=..., or "
+                "save it beside the model.",
+                stacklevel=3,
+            )
+        return None if tokenizer is None else TextCodec(tokenizer)
 
     def _parts(self) -> Parts:
         raise NotImplementedError

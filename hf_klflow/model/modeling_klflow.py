@@ -1,7 +1,6 @@
 """`KLFlowModel`: the weights, and the calls that transformers and its users make on them."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,7 +19,7 @@ from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
 from hf_klflow.model.conversion import portable_config
-from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
+from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings, warn_if_new_to_lanes
 from hf_klflow.model.inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
@@ -33,7 +32,6 @@ from hf_klflow.network.pretrained import Parent, PretrainedBackbone
 from hf_klflow.network.tiles import Result
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
 from hf_klflow.text.canvas import NUM_ROLES, TEXT
-from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lanes import has_filler
 from hf_klflow.text.layout import Layout
 
@@ -298,11 +296,9 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         settings = resolve_settings(
             self, None, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {}
         )
-        lanes, codec = lane_count(parts.layout, settings), None
-        if has_filler(parts.layout, lanes):
-            if (tokenizer := tokenizer or self._own_tokenizer) is None:
-                warnings.warn("Without tokenizer=..., lanes are cut anywhere, and the bound is loose.", stacklevel=2)
-            codec = None if tokenizer is None else TextCodec(tokenizer)
+        lanes = lane_count(parts.layout, settings)
+        warn_if_new_to_lanes(parts, lanes)
+        codec = self._codec(tokenizer, needed=has_filler(parts.layout, lanes))
         rows = split_rows(self.config, input_ids, attention_mask, labels)
         return sum_losses(parts, [lane_canvases(parts, *row, lanes, settings.lane_tokens, codec) for row in rows])
 

@@ -8,7 +8,7 @@ from parents import CAUSAL, converted, lay_out, tiny_parent
 
 from hf_klflow import KLFlowModel
 
-pytestmark = pytest.mark.filterwarnings("ignore:This .*model (is|was) not trained")
+pytestmark = pytest.mark.filterwarnings("ignore:This .*model (is|was) not trained", "ignore:Lanes cannot see")
 SAMPLERS = ("basic", "sampling", "hybrid", "ancestral", "lanes")
 IDS = torch.tensor([[0, 0, 0, 5, 6], [7, 8, 9, 10, 11], [12, 13, 0, 0, 0]])
 FREE = {"top_k": 0, "temperature": 1.0, "seed": 0}
@@ -137,6 +137,35 @@ def test_lane_that_runs_out_of_room_drops_its_unfinished_sentence(tokenizer, lan
 
     options = {"tokens_per_step": 2, "max_new_tokens": len(kept + lane), "logits_processor": [dictate]}
     assert tokenizer.decode(model.generate(IDS[1:2], tokenizer=tokenizer, **options)[0, 5:]) == kept + lane
+
+
+def test_first_lane_that_fills_the_budget_does_not_wait_for_its_sentence_to_end(tokenizer):
+    model = lay_out(converted(), end_token_id=0, lane_tokens=24)
+    calls, script = calls_of(model), [token for character in "x. Zxyzxyzxy" for token in tokenizer.encode(character)]
+
+    def dictate(ids, scores):
+        return scores.masked_fill(torch.arange(300) != script[len(calls) - 1], -torch.inf)
+
+    ids = model.generate(IDS[1:2], tokenizer=tokenizer, max_new_tokens=6, logits_processor=[dictate])
+    assert (tokenizer.decode(ids[0, 5:]), len(calls)) == ("x. Zxy", 6)
+
+
+def test_lanes_say_when_they_lack_their_tokenizer_or_their_training():
+    model = lay_out(converted(), end_token_id=0, lane_tokens=8)
+    for call in (model.generate, model.nll):
+        with pytest.warns(UserWarning, match="Pass tokenizer="):
+            call(IDS[1:2])
+    with pytest.warns(UserWarning, match="not trained on lanes"):
+        converted().nll(IDS[1:2], tokens_per_step=2)
+
+
+def test_width_selects_lanes_and_cannot_be_named_twice():
+    model, options = busy_model(), {"tokens_per_step": 2, "lane_tokens": 2, "max_new_tokens": 8, **FREE}
+    assert model.generate(IDS[1:2], **options).equal(model.generate(IDS[1:2], sampler="lanes", **options))
+    with pytest.raises(ValueError, match="both set the width"):
+        model.generate(IDS[1:2], num_inference_steps=3, **options)
+    with pytest.raises(ValueError, match="Did you mean tokens_per_step"):
+        model.generate(IDS[1:2], lanes=4)
 
 
 @pytest.mark.parametrize(("given", "first_call"), [(52, 51 + 3), (61, 60 + 1)])
