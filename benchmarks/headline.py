@@ -32,6 +32,7 @@ from openings import Scorer, split_story
 
 OPENING, SCORED, MOST = 16, 96, 256  # tokens
 TEMPERATURES = (0.75, 0.6)  # the first is a converted model's default, and the one that is timed
+STEADY_EVERY = 8  # one token a call goes at the same pace in any text, so only every eighth is timed
 PARENT, BASELINE = "parent", "parent, fine-tuned"
 
 
@@ -74,6 +75,7 @@ def load_writers(args: argparse.Namespace, dtype: str) -> dict[str, Writer]:
     tokenizer, device = AutoTokenizer.from_pretrained(args.model), default_device()
     tokenizer.pad_token = tokenizer.eos_token
     ours = KLFlowModel.from_pretrained(args.model, dtype=dtype).to(device)
+    ours.generation_config.lane_tokens = args.lane_tokens
     baseline = AutoModelForCausalLM.from_pretrained(args.baseline, dtype=dtype).to(device)
     parent = AutoModelForCausalLM.from_pretrained(args.parent, config=baseline.config, dtype=dtype).to(device)
     lanes = {f"{count} lane{'s' * (count > 1)}": Writer(ours, tokenizer, count) for count in (1, 2, 4, 8)}
@@ -110,8 +112,10 @@ def timing(args: argparse.Namespace, stories: list[str], rows: dict[str, Figures
     writers, runs = load_writers(args, args.dtype), {}
     for writer in writers.values():
         writer(["Once"], 1.0, 0, 8)
-    for seed, story in enumerate(stories[: args.timed]):
+    for seed, story in enumerate(stories):
         for name, writer in writers.items():
+            if (writer.lanes or 1) == 1 and seed % STEADY_EVERY:
+                continue
             opening, calls = split_story(story, writer.tokenizer, OPENING)[0], []
             network = writer.model.backbone if writer.lanes else writer.model
             with network.register_forward_hook(lambda *_, calls=calls: calls.append(None)):
@@ -172,12 +176,12 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--scorer", default="openai-community/gpt2")
     parser.add_argument("--dtype", default="bfloat16" if bf16_is_faster(default_device()) else "float32")
     parser.add_argument("--samples", type=int, default=48)
-    parser.add_argument("--timed", type=int, default=12, help="how many of the samples")
+    parser.add_argument("--lane-tokens", type=int, help="default: the trained width")
     args = parser.parse_args(argv)
 
     if args.dtype == "float32":  # or our head would take a faster kernel than the parent's, on AMD processors
         torch.backends.mkldnn.enabled = False
-    terms = {name: getattr(args, name) for name in ("parent", "scorer", "dtype", "samples", "timed")}
+    terms = {name: getattr(args, name) for name in ("parent", "scorer", "dtype", "samples", "lane_tokens")}
     results = json.loads(args.output.read_text()) if args.output.exists() else {"terms": terms, "rows": {}}
     if results["terms"] != terms:
         parser.error(f"{args.output} was made with {results['terms']}")

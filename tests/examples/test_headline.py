@@ -27,7 +27,7 @@ def test_one_lane_scores_as_the_baseline_and_nothing_is_measured_twice(tokenizer
     for split in ("train", "test"):
         (tmp_path / f"data/{split}.json").write_text(json.dumps([{"text": text} for text in STORIES[:3]]))
     command = "--data data --model lanes --baseline parent --parent parent --scorer parent --output out.json"
-    command = [*command.split(), "--dtype=float32", "--timed=2", "--plot=out.png"]
+    command = [*command.split(), "--dtype=float32", "--plot=out.png"]
 
     headline.main(command)
     rows, table = json.loads((tmp_path / "out.json").read_text())["rows"], capsys.readouterr().out
