@@ -2,7 +2,7 @@
 
     convert.py --model FacebookAI/roberta-base --data STORIES --output-dir DIR --lora-rank 32 \\
         --lanes flow --max-length 66 --batch-size 16 --steps 1040 [--masked-diffusion]
-    convert.py --model distilbert/distilgpt2 --data STORIES --output-dir DIR --rows 5100 --epochs 1.25
+    convert.py --model distilbert/distilgpt2 --data STORIES --output-dir DIR --rows 5100 --lane-tokens 64
 
 It is `klflow train --model` with a count of the tokens, and the baseline as an option. Run it again to resume.
 """

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 
@@ -59,7 +60,7 @@ def plan_clocks(
     if max(shares) and config.denoiser != "posterior":
         raise ValueError("lanes needs denoiser='posterior': the direct one cannot tell blanks from noise.")
     if args.lane_tokens and args.lane_tokens > layout.length:
-        raise ValueError(f"lane_tokens is {args.lane_tokens}, and the whole canvas holds {layout.length} tokens.")
+        warnings.warn(f"lane_tokens is narrowed to fit the canvas of {layout.length} tokens.", stacklevel=2)
     width = layout.lane_tokens
     if max(shares) > 1:
         width = args.lane_tokens or width or max(2, min(LANE_TOKENS, layout.length // 4))

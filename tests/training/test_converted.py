@@ -135,7 +135,7 @@ def test_settings_follow_the_training_and_keep_the_parents_stop_tokens(tmp_path,
     assert make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="4").model.generation_config.tokens_per_step is None
     with pytest.raises(ValueError, match="lane_tokens"):
         make_trainer(model, tmp_path, TEXTS, tokenizer, lanes="flow", lane_tokens=8)
-    with pytest.raises(ValueError, match="whole canvas holds 64"):
+    with pytest.warns(UserWarning, match="narrowed to fit the canvas of 64"):
         make_trainer(model, tmp_path, TEXTS, tokenizer, lane_tokens=65)
 
 
