@@ -13,7 +13,6 @@ import random
 import re
 from pathlib import Path
 
-import torch
 from transformers import pipeline
 
 import hf_klflow  # noqa: F401
@@ -54,7 +53,7 @@ def main():
     parser.add_argument("--output", type=Path)
     args = parser.parse_args()
 
-    theirs = pipeline("fill-mask", model=args.model, dtype=torch.bfloat16, top_k=1)
+    theirs = pipeline("fill-mask", model=args.model, top_k=1)
     ours, mask = (
         pipeline("kl-flow-generation", model=theirs.model, tokenizer=theirs.tokenizer),
         theirs.tokenizer.mask_token,

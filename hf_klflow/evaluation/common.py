@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import torch
 from tqdm.auto import tqdm
-from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from hf_klflow.common import extras
-from hf_klflow.common.hardware import default_device
+from hf_klflow.common.hardware import default_device, default_dtype
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded", bound=PreTrainedModel | PreTrainedTokenizerBase)
@@ -94,5 +94,7 @@ def causal_lm(source: Scorer, device: Device = None) -> tuple[PreTrainedModel, P
         return source
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"Give a folder, a Hub name or a (model, tokenizer) pair, not a {type(source).__name__}.")
-    model = pretrained(AutoModelForCausalLM, source, "causal language model")
-    return model.to(device or default_device()), pretrained(AutoTokenizer, source, "tokenizer")
+    device = torch.device(device or default_device())
+    dtype = default_dtype(pretrained(AutoConfig, source, "causal language model").dtype, device)
+    model = pretrained(AutoModelForCausalLM, source, "causal language model", dtype=dtype)
+    return model.to(device), pretrained(AutoTokenizer, source, "tokenizer")

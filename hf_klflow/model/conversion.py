@@ -17,6 +17,7 @@ from transformers import (
     PreTrainedTokenizerBase,
 )
 
+from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
 from hf_klflow.model.configuration_klflow import KLFlowConfig, our_clock
 from hf_klflow.model.files import Source, hub_options
@@ -43,7 +44,9 @@ def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = N
 
 
 def load_parent(source: Source, **options: object) -> PreTrainedModel:
-    kind = _kind(str(source), AutoConfig.from_pretrained(source, **hub_options(options)))
+    config = AutoConfig.from_pretrained(source, **hub_options(options))
+    kind = _kind(str(source), config)
+    options = with_default_dtype(options, config.dtype)
     parent, info = AUTO_CLASSES[kind].from_pretrained(source, output_loading_info=True, **options)
     if missing := sorted(info["missing_keys"]):
         raise refusal(str(source), f"it lacks {len(missing)} weights of a language model ({', '.join(missing[:3])})")

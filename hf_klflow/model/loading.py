@@ -16,6 +16,7 @@ from transformers.utils import (
     SAFE_WEIGHTS_NAME,
 )
 
+from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.adapters import base_of, fit_vocabulary, make_portable, point_at_base, renamed_weights
@@ -59,6 +60,12 @@ def _is_other_model(source: Source, options: Mapping[str, object]) -> bool:
     return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("model_type", "klflow") != "klflow"
 
 
+def _stored_dtype(source: Source | None, options: Mapping[str, object]) -> object:
+    if source is None or isinstance(options.get("config"), KLFlowConfig):
+        return getattr(options.get("config"), "dtype", None)
+    return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("dtype")
+
+
 def _adjustments(options: Mapping[str, Any]) -> dict[str, Any]:
     """What the caller sets, by name or in a config."""
     given = {**(vars(options["config"]) if isinstance(options.get("config"), KLFlowConfig) else {}), **options}
@@ -74,7 +81,8 @@ class KLFlowPreTrainedModel(PreTrainedModel):
     def from_pretrained(cls, pretrained_model_name_or_path: Source | None, *args: object, **kwargs: Any) -> Self:
         """As for any model, but from safetensors only, and a missing weight is an error rather than a random one.
 
-        A causal or masked language model is converted, as by `from_language_model`.
+        A causal or masked language model is converted, as by `from_language_model`. Unless `dtype` names one,
+        half precision that this machine would emulate is loaded as float32.
         """
         source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
         adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
@@ -143,6 +151,7 @@ class KLFlowPreTrainedModel(PreTrainedModel):
                 optional_file(source, n, **options) for n in names
             ):
                 raise OSError(f"{source} has no {SAFE_WEIGHTS_NAME}. KL-Flow loads only safetensors files.")
+        kwargs = with_default_dtype(kwargs, _stored_dtype(source, kwargs))
         with _reading(source):
             model, info = super().from_pretrained(source, *args, **{**kwargs, **forced})
         _refuse_random_weights(info, source, kwargs.get("ignore_mismatched_sizes"))
