@@ -1,10 +1,11 @@
-"""Trains an ordinary causal language model, one text to a sequence: a parent to convert, or a baseline to beat.
+"""Trains an ordinary causal language model, one text to a sequence: a parent, a teacher or a baseline.
 
     train_left_to_right.py --data STORIES --output-dir DIR --model distilbert/distilgpt2 --rows 4800
     train_left_to_right.py --data STORIES --output-dir DIR --tokenizer FOLDER --epochs 4
+    train_left_to_right.py --data PAIRS --output-dir DIR --vocab-size 3072 --hidden-size 128
 
 Without --model it trains a new small Llama with Muon. It has the tricks of `klflow train`: no dropout, the fused loss
-and the same schedule. Run it again to resume.
+and the same schedule. A pair is learnt as its prompt, a line break and its answer. Run it again to resume.
 """
 
 import argparse
@@ -17,9 +18,10 @@ from hf_klflow.network.head import Head
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.training.checkpoints import last_whole_checkpoint
 from hf_klflow.training.optimizer import MuonWithAdamW
+from hf_klflow.training.tokenizer import train_tokenizer
 
 LENGTH = 512
-SMALL_LLAMA = {"num_hidden_layers": 4, "hidden_size": 256, "intermediate_size": 640, "num_attention_heads": 4}
+SMALL_LLAMA = {"num_hidden_layers": 4, "num_attention_heads": 4}
 # GPT-2's activation as one kernel, and no dropout.
 GPT2 = {"activation_function": "gelu_pytorch_tanh", "resid_pdrop": 0.0, "embd_pdrop": 0.0, "attn_pdrop": 0.0}
 
@@ -39,7 +41,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--output-dir", required=True)
     parser.add_argument("--model", help="a GPT-2 to fine-tune")
-    parser.add_argument("--tokenizer", help="default: the model's")
+    parser.add_argument("--tokenizer", help="default: the model's, or a new byte-level BPE")
+    parser.add_argument("--vocab-size", type=int, default=4096, help="of a new tokenizer")
+    parser.add_argument("--hidden-size", type=int, default=256, help="of a new model")
     parser.add_argument("--rows", type=int, help="train on the first so many texts")
     parser.add_argument("--epochs", type=float, default=1)
     parser.add_argument("--batch-size", type=int, default=8)
@@ -47,13 +51,18 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     set_seed(0)
-    tokenizer = AutoTokenizer.from_pretrained(args.tokenizer or args.model)
+    splits = load_data(args.data)
+    if source := args.tokenizer or args.model:
+        tokenizer = AutoTokenizer.from_pretrained(source)
+    else:
+        tokenizer = train_tokenizer(splits["train"], args.vocab_size)
     marks = {"bos_token_id": tokenizer.bos_token_id, "eos_token_id": tokenizer.eos_token_id}
     optimizer = None
     if args.model:
         model = AutoModelForCausalLM.from_pretrained(args.model, attn_implementation="eager", **GPT2)
     else:
         sizes = {"vocab_size": len(tokenizer), "max_position_embeddings": LENGTH, **SMALL_LLAMA}
+        sizes |= {"hidden_size": args.hidden_size, "intermediate_size": 5 * args.hidden_size // 2}
         config = LlamaConfig(**sizes, **marks, tie_word_embeddings=True)
         model = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
         blocks = [weight for weight in model.model.layers.parameters() if weight.ndim == 2]
@@ -64,12 +73,15 @@ def main(argv: list[str] | None = None) -> None:
         ]
         optimizer = MuonWithAdamW(groups, betas=(0.9, 0.95))
 
-    def encode(text: str) -> dict[str, list[int]]:
-        ids = [marks["bos_token_id"], *tokenizer(text, verbose=False)["input_ids"], marks["eos_token_id"]][:LENGTH]
-        return {"input_ids": ids, "labels": ids}
+    def encode(row: dict[str, str]) -> dict[str, list[int]]:
+        if "prompt" in row:
+            given, text = tokenizer.encode(row["prompt"] + "\n"), row["completion"]
+        else:
+            given, text = [marks["bos_token_id"]], row["text"]
+        learnt = [*tokenizer.encode(text, verbose=False), marks["eos_token_id"]]
+        return {"input_ids": (given + learnt)[:LENGTH], "labels": ([IGNORE] * len(given) + learnt)[:LENGTH]}
 
-    splits = load_data(args.data)
-    train, validation = ([encode(text) for text in splits[name]["text"][: args.rows]] for name in splits)
+    train, validation = ([encode(row) for row in splits[name].to_list()[: args.rows]] for name in splits)
     print(f"{sum(len(row['input_ids']) - 1 for row in train):,} tokens in an epoch")
     steps = round(args.epochs * len(train) / args.batch_size)
     training = TrainingArguments(

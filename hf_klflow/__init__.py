@@ -11,13 +11,14 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
 
 if TYPE_CHECKING:
-    from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
+    from hf_klflow.training import KLFlowDistillationTrainer, KLFlowTrainer, KLFlowTrainingArguments
 
 __version__ = "0.2.0"
 __all__ = [
     "BUNDLED_LANES_MODEL",
     "BUNDLED_MODEL",
     "KLFlowConfig",
+    "KLFlowDistillationTrainer",
     "KLFlowGenerationConfig",
     "KLFlowModel",
     "KLFlowPipeline",
@@ -33,6 +34,6 @@ _register()
 
 def __getattr__(name: str) -> type:
     """Training is imported on first use, because `Trainer` and `datasets` take seconds to load."""
-    if name in ("KLFlowTrainer", "KLFlowTrainingArguments"):
+    if name in ("KLFlowDistillationTrainer", "KLFlowTrainer", "KLFlowTrainingArguments"):
         return getattr(importlib.import_module(".training", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

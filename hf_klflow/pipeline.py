@@ -163,7 +163,9 @@ class KLFlowPipeline(Pipeline):
         layout = Layout.of(self.model.config)
         if not layout.trained and layout.start_token_id is None:  # it is prompted as its parent is
             pieces[0] = self._codec.frame()[0] + pieces[0]
-        return Request(pieces, 0, spaced=[text.endswith(" ") for text in texts])
+        spaced = [self._codec.gives_up_space(text) for text in texts]
+        indented = [text.endswith((" ", "\t")) and not moved for text, moved in zip(texts, spaced, strict=True)]
+        return Request(pieces, 0, spaced=spaced, indented=indented)
 
     def _prompt(self, given: "str | Chat") -> Item:
         layout, codec, templated = Layout.of(self.model.config), self._codec, bool(self.tokenizer.chat_template)

@@ -108,10 +108,10 @@ def test_description_reaches_the_model_and_stays_out_of_the_text(pipe):
     assert record["generated_text"] == f"x {record['fills'][0]}y"
 
 
-def test_many_gaps_narrow_to_fit_and_too_many_are_refused(pipe):
-    assert len(pipe("a<mask>" * 20)[0]["fills"]) == 20
-    with pytest.raises(ValueError, match="around 40 gap"):
-        pipe("a<mask>" * 40)
+def test_many_gaps_are_all_filled_and_a_description_that_leaves_no_room_is_refused(pipe):
+    assert [len(pipe("a<mask>" * count)[0]["fills"]) for count in (20, 40)] == [20, 40]
+    with pytest.raises(ValueError, match="description has 80 tokens"):
+        pipe("a<mask>", description="~" * 80)
 
 
 def test_chat_goes_through_the_template_that_the_model_was_trained_with(tokenizer):

@@ -67,6 +67,9 @@ def _discrete(size: int) -> Settings:
     return {"self_conditioning": False, "max_flow_time": 1.0}
 
 
+UNMASKED = {"masked_share": 0.0}  # these methods hide tokens in their own way
+
+
 def _correctors(config: KLFlowConfig) -> list[Settings]:
     return [{"top_k": 0, "corrector": rate} for rate in (0.0, 4.0)]
 
@@ -88,9 +91,11 @@ METHODS = {
         rates=RATES[1:],
         parent=_causal,
     ),
-    "autoregressive": Method("autoregressive", Autoregressive, _discrete, _with_and_without_top_p, rates=(1,)),
-    "dfm": Method("DFM", DFM, _discrete, _correctors),
-    "sedd": Method("SEDD", SEDD, _discrete, _correctors),
+    "autoregressive": Method(
+        "autoregressive", Autoregressive, _discrete, _with_and_without_top_p, UNMASKED, rates=(1,)
+    ),
+    "dfm": Method("DFM", DFM, _discrete, _correctors, UNMASKED),
+    "sedd": Method("SEDD", SEDD, _discrete, _correctors, UNMASKED),
     "paper": Method(
         "KL-Flow, the paper's recipe", KLFlowModel, _direct(lambda size: 1.0), _hybrids(0.1, 0.28), rates=PLOTTED_RATES
     ),

@@ -15,6 +15,7 @@ from hf_klflow import __version__
 COMMANDS = {
     "generate": "continue a prompt, answer it, or fill its gaps",
     "train": "train or fine-tune a model",
+    "distill": "teach a model to write in fewer network calls",
     "eval": "measure how good a model is",
     "demo": "serve a page that shows text forming",
     "serve": "answer OpenAI's clients on this machine",

@@ -27,6 +27,8 @@ SETTINGS: dict[str, tuple[type, str]] = {
     "tokens_per_step": (int, "the speed dial, in place of that: the number of lanes, or positions for each call"),
     "lane_tokens": (int, "the width of the widest lane"),
     "switch_time": (float, "when hybrid goes from basic steps to sampling steps"),
+    "confidence_threshold": (float, "confident commits every token that is this probable, in each step"),
+    "guidance_scale": (float, "above 1, the text follows its prompt more closely"),
     "temperature": (float, "divides the network's logits"),
     "top_k": (int, "draw among this many tokens; 0 for all"),
     "top_p": (float, "draw within this much probability"),

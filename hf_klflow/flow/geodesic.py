@@ -69,6 +69,11 @@ def evidence(log_z: Tensor, level: Tensor) -> Tensor:
     return log_z.clamp(max=LOG_ENERGY_CAP).mul_(1 / math.log(2)).exp2_().mul_(-torch.expm1(-level))
 
 
+def look_ahead(level: Tensor, next_level: Tensor) -> Tensor:
+    """The level by which a jump weighs the evidence. By its own first level, the first jump would see no noise."""
+    return (level + next_level) / 2
+
+
 def noisy_evidence(noise: Tensor, tokens: Tensor, level: Tensor) -> Tensor:
     """`evidence(noisy_state(...))` without the round trip through log and exp. Overwrites `noise`."""
     true = evidence(noise.gather(-1, tokens[:, None]).log() + level, level)

@@ -4,7 +4,7 @@ In a slot the filler is one token against many that each go on with the text. Ta
 the temperature, would favour it although the text most likely goes on. So both act on the other tokens alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -13,55 +13,17 @@ import torch
 from torch import Tensor
 
 from hf_klflow.flow.drawing import draw_tokens
-from hf_klflow.generation.controls import Controls, Processor
-from hf_klflow.generation.outputs import searches_gaps
+from hf_klflow.generation.bans import Place, rules
+from hf_klflow.generation.controls import Processor
 from hf_klflow.generation.pages import Page
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
-from hf_klflow.network.parts import Parts
-from hf_klflow.text.canvas import ANSWER
 
 Index = Tensor | slice  # some of a batch's open positions
 
-Place = tuple[Page, int, int]  # with a slot of the page, and an offset in it
 
-
-def _has_filler(page: Page) -> bool:
-    return page.output.has_gaps or page.filler or (not page.is_lanes and page.canvas.roles[-1] == ANSWER)
-
-
-def _bans(
-    parts: Parts, places: list[Place], controls: Controls
-) -> Iterator[tuple[Callable[[], list[int]], list[bool]]]:
-    """Tokens, which are listed only if needed, and the positions that may not take them."""
-    layout, output, everywhere = parts.layout, places[0][0].output, [True] * len(places)
-    # With filler, a lane is taken to be half full, and its end token ends the text only at its first position.
-    early = [
-        page.before + offset + slot * page.widths[0] // (1 + page.filler) < page.output.minimum
-        for page, slot, offset in places
-    ]
-    closing = [token for token in output.end_tokens if token == layout.end_token_id]
-    yield lambda: [token for token in output.end_tokens if token not in closing], early
-    yield (
-        lambda: closing,
-        [flag and not (page.filler and offset) for flag, (page, _, offset) in zip(early, places, strict=True)],
-    )
-    yield (
-        lambda: list(range(layout.tokenizer_size, len(parts.log_unigram))) if layout.tokenizer_size else [],
-        everywhere,
-    )
-    if (parent := parts.parent) is not None and searches_gaps(parts):
-        yield lambda: parent.special_token_ids, [page.output.has_gaps for page, _, _ in places]
-    if (codec := controls.codec) is not None:
-        first = [
-            not (offset or slot or page.before) and any(page.output.request.spaced[:1]) for page, slot, offset in places
-        ]
-        wanted = [not page.output.has_gaps or searches_gaps(parts) for page, _, _ in places]
-        yield lambda: codec.glued_tokens, [a and b for a, b in zip(first, wanted, strict=True)]
-
-
-def _process(processors: list[Processor], places: list[Place], logits: Tensor, rows: Index) -> Tensor:
+def _process(processors: Sequence[Processor], places: list[Place], logits: Tensor, rows: Index) -> Tensor:
     done = []
     for scores, index in zip(
         logits[:, None], torch.arange(len(places), device=logits.device)[rows].tolist(), strict=True
@@ -90,20 +52,21 @@ class Chooser:
     process: Callable[[Tensor, Index], Tensor] | None = None  # the caller's change to the network's logits
 
     @classmethod
-    def of(
-        cls, denoiser: Denoiser, pages: Sequence[Page], settings: KLFlowGenerationConfig, controls: Controls
-    ) -> "Chooser":
-        parts, chooser = denoiser.parts, cls(denoiser, settings)
+    def of(cls, denoiser: Denoiser, pages: Sequence[Page], processors: Sequence[Processor] = ()) -> "Chooser":
+        parts, chooser = denoiser.parts, cls(denoiser, pages[0].output.settings)
         places = [
-            (page, slot, offset) for page in pages for slot, width in enumerate(page.widths) for offset in range(width)
+            Place(page, slot, offset)
+            for page in pages
+            for slot, width in enumerate(page.widths)
+            for offset in range(width)
         ]
-        in_slot = [_has_filler(page) for page in pages for _ in range(page.canvas.count)]
+        in_slot = [place.page.has_filler for place in places]
         if any(in_slot) and parts.layout.end_token_id is not None:
             chooser.in_slot = upload(in_slot, parts.device, torch.bool)
-        for tokens, where in _bans(parts, places, controls):
+        for tokens, where in rules(parts, places):
             if any(where) and (banned := tokens()):
                 chooser.bans.append(Ban(upload(banned, parts.device), upload(where, parts.device, torch.bool)))
-        if processors := controls.processors(settings):
+        if processors:
             chooser.process = partial(_process, processors, places)
         return chooser
 

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from hf_klflow.flow.noise import exponential_rows, fork, uniform, uniform_rows
 from hf_klflow.flow.samplers import SAMPLERS
-from hf_klflow.flow.samplers.step import FreshNoise
+from hf_klflow.flow.samplers.step import FreshNoise, Sampler
 from hf_klflow.generation.choosing import Chooser
-from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.network.denoiser import Denoiser, Embedded
+from hf_klflow.network.parts import Recipe
 from hf_klflow.network.states import DenseState, DrawnState
 
 
@@ -22,10 +24,19 @@ class Draft(NamedTuple):
     confidence: Tensor | None = None
 
 
+Follow = Callable[[Denoiser, Chooser, int, bool], Iterator[Draft | None]]  # as `follow_flow`
+
+
+def step_levels(recipe: Recipe, settings: KLFlowGenerationConfig, steps: int) -> Tensor:
+    """The signal level before each step, and after the last. Shape: [steps + 1], on the CPU."""
+    end, schedule = settings.max_flow_time or recipe.last_time, settings.time_schedule or recipe.time_schedule
+    return recipe.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
+
+
 class _Tile:
     """A sampler's `Step` for the open positions `rows`."""
 
-    def __init__(self, run: "_Run", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
+    def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
         self.run, self.step, self.rows, self.logits, self.log_z = run, step, rows, logits, log_z
         self.time, self.switch_time = run.times[step], run.settings.switch_time
         self.level, self.next_level = run.levels[step], run.levels[step + 1]
@@ -45,14 +56,13 @@ class _Tile:
         return self.run.denoiser.parts.fuse(kernel) if len(self.rows) else kernel
 
 
-class _Run:
-    def __init__(self, denoiser: Denoiser, chooser: Chooser, steps: int) -> None:
+class FlowRun:
+    def __init__(self, denoiser: Denoiser, chooser: Chooser, steps: int, sampler: Sampler) -> None:
         self.denoiser, self.chooser, self.settings = denoiser, chooser, chooser.settings
         recipe, settings, batch = denoiser.recipe, self.settings, denoiser.batch
-        end, schedule = settings.max_flow_time or recipe.last_time, settings.time_schedule or recipe.time_schedule
-        levels = recipe.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
+        levels = step_levels(recipe, settings, steps)
         self.times, self.levels = recipe.path.time(levels).tolist(), levels.to(batch.device)
-        self.sampler, self.keys = SAMPLERS[settings.sampler], batch.position_keys(batch.keys)
+        self.sampler, self.keys = sampler, batch.position_keys(batch.keys)
         self.previous: Tensor | None = None
         self._seed(0)
         self.state = self._fresh(torch.zeros_like(self.keys), self.keys, 0)  # at level 0 the tokens make no difference
@@ -72,11 +82,15 @@ class _Run:
         self.chooser.ban(state.log_z, slice(None), 0.0)
         return state
 
+    def embed(self, step: int) -> Embedded:
+        """What the network reads of the state."""
+        return self.state.embed()
+
     def _predict(self, step: int) -> Iterator[Iterator[tuple[slice, _Tile]]]:
         """One network call, as blocks of tiles."""
         denoiser, state, batch = self.denoiser, self.state, self.denoiser.batch
         times = torch.full(batch.input_ids.shape[:1], self.times[step], device=batch.device)
-        hidden = denoiser.hidden(state.embed(), self.previous, times)
+        hidden = denoiser.hidden(self.embed(step), self.previous, times)
 
         def at(tile: slice, head: Tensor) -> _Tile:
             rows, scores = state.live[tile], state.scores(tile) if denoiser.recipe.posterior else None
@@ -118,8 +132,11 @@ class _Run:
         sure = torch.ones_like(self.quantiles)  # a settled position is certain
         return Draft(state.complete(best), sure.index_copy_(0, state.live, torch.cat([sure[:0], *confidence])))
 
+    def run(self, drafts: bool) -> Iterator[Draft | None]:
+        steps = len(self.times) - 1
+        return (self.step(step, step == steps - 1, drafts) for step in range(steps))
+
 
 def follow_flow(denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft | None]:
     """Yields once for each network call: the most likely tokens after the last, and earlier with `drafts`."""
-    run = _Run(denoiser, chooser, steps)
-    return (run.step(step, step == steps - 1, drafts) for step in range(steps))
+    return FlowRun(denoiser, chooser, steps, SAMPLERS[chooser.settings.sampler]).run(drafts)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from transformers import GenerationConfig
 
 _NEUTRAL: dict[str, object] = {
-    **dict.fromkeys(("num_beams", "num_beam_groups", "length_penalty", "typical_p", "guidance_scale"), 1),
+    **dict.fromkeys(("num_beams", "num_beam_groups", "length_penalty", "typical_p"), 1),
     **{"encoder_repetition_penalty": 1, "synced_gpus": False, "trust_remote_code": False},
     **dict.fromkeys(("assistant_model", "assistant_tokenizer", "custom_generate", "prefix_allowed_tokens_fn")),
     **dict.fromkeys(("negative_prompt_ids", "negative_prompt_attention_mask", "past_key_values", "cache")),
@@ -22,7 +22,7 @@ _REASONS = {
     ("output_",): "Positions are written out of order, so there is none for each token. Use a streamer, or model.nll.",
     ("cache", "past_key", "position_ids", "inputs_embeds"): "KL-Flow lays out its own canvases and their cache.",
     ("min_length",): "Use min_new_tokens.",
-    ("guidance", "negative_prompt"): "KL-Flow is not trained for classifier-free guidance.",
+    ("negative_prompt",): "guidance_scale always guides away from an empty prompt.",
     ("compile",): "Call model.compile() instead.",
     ("_p", "_cutoff", "ngram", "_words", "_tokens", "bias", "forced_", "penalty", "invalid", "top_h", "watermark"): (
         "It is no setting of KL-Flow's. Pass transformers' processor for it in logits_processor=[...]."

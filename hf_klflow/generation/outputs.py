@@ -8,8 +8,7 @@ from transformers.utils import logging
 from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
 from hf_klflow.network.parts import Parts
-from hf_klflow.text.canvas import Canvas
-from hf_klflow.text.lanes import lane_block, until_end
+from hf_klflow.text.lanes import until_end
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.sentences import ends_sentence, without_fragment
 
@@ -29,6 +28,7 @@ class Request:
     description: list[int] = field(default_factory=list)
     begun: list[int] = field(default_factory=list)  # the start of the answer, when the caller has written it
     spaced: list[bool] = field(default_factory=list)  # for each piece, whether a space after it was taken off
+    indented: list[bool] = field(default_factory=list)  # and whether it still ends with a space or a tab
 
 
 def lane_count(layout: Layout, settings: KLFlowGenerationConfig) -> int:
@@ -46,16 +46,16 @@ class Output:
     def __init__(
         self, request: Request, seed: int, parts: Parts, settings: KLFlowGenerationConfig, controls: Controls
     ) -> None:
-        self.request, self.seed, self.settings, self.stop = (
-            request,
-            seed,
-            settings,
-            controls.stop(settings, parts.device),
-        )
+        self.request = request
+        self.seed = seed
+        self.settings = settings
+        self.stop = controls.stop(settings, parts.device)
         self.codec, self.open_ended = controls.codec, controls.open_ended
-        self.layout, self.causal = parts.layout, parts.causal
+        self.layout = parts.layout
         self.has_gaps = len(request.pieces) > 1
-        self.parts: list[list[int]] = [[]]
+        self.searches_widths = self.has_gaps and searches_gaps(parts)
+        self.parts: list[list[int]] = [[] for _ in request.pieces[1:] or request.pieces]
+        self._filled = 0
         self.end_token: int | None = None  # set when the model ended the text itself
         self.done = False
         # The layout's end token is the filler too, so it ends a text whatever other tokens the caller names.
@@ -64,20 +64,33 @@ class Output:
         self.context = [self.layout.started(request.pieces[0]), *request.pieces[1:]]
         given = sum(map(len, self.context)) + len(request.description)
         self.minimum = 0 if self.has_gaps else settings.min_new_tokens or 0
-        self.budget = self._gap_budget(given, searches_gaps(parts)) if self.has_gaps else self._budget(given, parts)
+        self.fits_whole = self.has_gaps and self._fits_whole(given)
+        self.budget = self._gap_budget(given) if self.has_gaps else self._budget(given, parts)
 
-    def _gap_budget(self, given: int, searching: bool) -> int:
-        layout, settings, gaps = self.layout, self.settings, len(self.context) - 1
-        wanted = min(settings.max_gap_tokens, settings.max_new_tokens or settings.max_gap_tokens)
-        budget = layout.gap_width(given + searching, gaps, wanted)  # a search closes the text with one more token
+    @property
+    def _wanted_width(self) -> int:
+        most = min(self.settings.max_gap_tokens, self.settings.max_new_tokens or self.settings.max_gap_tokens)
+        return min(most, self.layout.gap_tokens or most)
+
+    def _fits_whole(self, given: int) -> bool:
+        """Whether one canvas holds the text and all its gaps, at no less than half their width."""
+        width = self.layout.gap_width(given, len(self.parts), self._wanted_width)
+        return not self.searches_widths and 2 * width >= min(self._wanted_width, self.layout.length // 2)
+
+    def _gap_budget(self, given: int) -> int:
+        layout, described = self.layout, len(self.request.description)
+        if self.fits_whole:
+            budget = layout.gap_width(given, len(self.parts), self._wanted_width)
+        else:  # a window has a start token, perhaps a closing one, and at least as much context as gap
+            budget = min(self._wanted_width, (layout.length - described - 2) // 2)
         if budget < 1:
             raise ValueError(
-                f"The text has {given} tokens around {gaps} gap(s), and this model holds {layout.length} with the "
-                "fills. Shorten the text."
+                f"The description has {described} tokens, and this model holds {layout.length} with the text and the "
+                "fills. Shorten it."
             )
-        if budget < min(wanted, layout.gap_tokens or layout.length):
+        if budget < min(self._wanted_width, layout.length):
             logger.warning_once(f"Gaps were narrowed to fit this model's {layout.length} tokens.")
-        if not layout.gap_tokens and not searching:
+        if not layout.gap_tokens and not self.searches_widths:
             logger.warning_once("This model was not trained on gaps, so it does not know where a fill should end.")
         return budget
 
@@ -100,32 +113,27 @@ class Output:
     def room(self) -> int:
         return self.budget - (0 if self.has_gaps else len(self.parts[0]))
 
-    def canvas(self) -> Canvas:
-        layout, settings, written = self.layout, self.settings, self.request.begun + self.parts[0]
-        if self.has_gaps:
-            canvas = layout.gaps(self.request.description, self.context, self.budget)
-            return canvas.as_lanes() if settings.sampler == "lanes" else canvas
-        if settings.sampler == "lanes":
-            lanes = lane_count(layout, settings)
-            return lane_block(layout, self.context[0], written, self.room, lanes, settings.lane_tokens, self.causal)
-        if layout.answer_tokens:
-            return layout.answer(self.context[0], written)
-        return layout.continuation(self.context[0] + written, self.room)
+    @property
+    def progress(self) -> int:
+        """The number of gaps that are filled, or else of tokens that are written."""
+        return self._filled if self.has_gaps else len(self.parts[0])
 
     def joined(self, fills: list[list[int]]) -> list[int]:
         pairs = itertools.zip_longest(self.request.pieces, fills, fillvalue=())
         return [token for piece, fill in pairs for token in (*piece, *fill)]
 
     def fill(self, slots: list[list[int]]) -> None:
-        """Finishes a text with gaps."""
-        self.parts, self.done = [], True
+        """Fills the next gaps."""
         for slot in slots:
-            before, tokens = self.joined(self.parts)[: self._length_before_gap()], until_end(slot, self.end_tokens)
-            stops = (size for size in range(1, len(tokens)) if self.stop and self.stop(before, tokens[:size]))
-            self.parts.append(tokens[: next(stops, len(tokens))])
-
-    def _length_before_gap(self) -> int:
-        return sum(map(len, [*self.parts, *self.request.pieces[: len(self.parts) + 1]]))
+            tokens = until_end(slot, self.end_tokens)
+            if self.stop is not None:
+                length = sum(map(len, [*self.parts, *self.request.pieces[: self._filled + 1]]))
+                before = self.joined(self.parts)[:length]
+                stops = (size for size in range(1, len(tokens)) if self.stop(before, tokens[:size]))
+                tokens = tokens[: next(stops, len(tokens))]
+            self.parts[self._filled] = tokens
+            self._filled += 1
+        self.done = self._filled == len(self.parts)
 
     def extend(self, tokens: list[int]) -> None:
         """Adds tokens to the text, until it ends."""

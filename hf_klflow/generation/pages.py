@@ -2,12 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.outputs import Output
-from hf_klflow.text.lanes import has_filler, until_end
-from hf_klflow.text.sentences import ends_sentence, in_quotation, new_break
+from hf_klflow.text.canvas import ANSWER, Canvas
+from hf_klflow.text.lanes import until_end
 
 
 class Shown(NamedTuple):
@@ -19,67 +20,39 @@ class Shown(NamedTuple):
 
 
 class Page:
-    def __init__(self, output: Output) -> None:
-        self.output, self.canvas = output, output.canvas()
-        self.before, self.room = len(output.parts[0]), output.room
+    """A block that becomes final all at once: one slot of text, or one slot for each of some gaps."""
+
+    def __init__(self, output: Output, canvas: Canvas) -> None:
+        self.output = output
+        self.canvas = canvas
+        self.before = output.progress  # the tokens, or the gaps, that earlier blocks wrote
+        self.room = output.room
         self.seed = derive_seed(output.seed, self.before)
-        self.widths = [slot.stop - slot.start for slot in self.canvas.slots]
+        self.widths = [slot.stop - slot.start for slot in canvas.slots]
         self.slots: list[list[int]] = [[] for _ in self.widths]
         self.confidence: list[list[float]] = [[] for _ in self.widths]
-        self.is_lanes = any(self.canvas.steps)
-        # Whether the end token closes a lane rather than the text.
-        self.filler = self.is_lanes and not output.has_gaps and has_filler(output.layout, len(self.widths))
-        self._taken = 0
-        self._whole = [0] * len(self.widths)  # the tokens of each lane up to its latest sentence end
 
-    def add(self, lane: int, token: int, confidence: float) -> None:
-        """A lane that runs out of room within a sentence drops it, since the next lane has begun another."""
-        tokens, codec, end = self.slots[lane], self.output.codec, self.output.layout.end_token_id
-        tokens.append(token)
-        self.confidence[lane].append(confidence)
-        if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
-            return
-        full, whole = len(tokens) == self.widths[lane], self._whole[lane]
-        if token in self.output.end_tokens or (full and ends_sentence(codec.decode(tokens))):
-            whole = len(tokens)
-        elif (place := new_break(codec, tokens)) and not (whole and in_quotation(codec.decode(tokens[:place]))):
-            whole = place  # within a quotation only for want of a better place
-        self._whole[lane] = whole
-        if full and 0 < whole < len(tokens):
-            tokens[whole:] = [end]
+    @property
+    def has_filler(self) -> bool:
+        """Whether the end token fills what the text leaves of a slot."""
+        return self.output.has_gaps or self.canvas.roles[-1] == ANSWER
 
-    def is_closed(self, lane: int) -> bool:
-        tokens = self.slots[lane]
-        return len(tokens) == self.widths[lane] or (bool(tokens) and tokens[-1] in self.output.end_tokens)
+    def is_early(self, slot: int, offset: int) -> bool:
+        """Whether a text that ended at this position would be shorter than `min_new_tokens`."""
+        return self.before + offset < self.output.minimum
 
-    def _ends_text(self, lane: int) -> bool:
-        tokens = self.slots[lane]
-        if self.output.has_gaps or not tokens or tokens[-1] not in self.output.end_tokens:
-            return False
-        return not self.filler or len(tokens) == 1 or tokens[-1] != self.output.layout.end_token_id
+    def filler_ends_text(self, offset: int) -> bool:
+        return True
 
-    def lanes(self) -> range:
-        """The lanes up to the one in which the text ends."""
-        return range(next((lane + 1 for lane in range(len(self.slots)) if self._ends_text(lane)), len(self.slots)))
+    def overwrite(self, tokens: Iterator[int], confidence: Iterator[float]) -> None:
+        """Takes the next token and probability for each position."""
+        self.slots = [list(itertools.islice(tokens, width)) for width in self.widths]
+        self.confidence = [list(itertools.islice(confidence, width)) for width in self.widths]
 
     def settle(self, finished: bool) -> None:
-        """Hands the output what can no longer change: a finished block, or the lanes up to the first open one."""
-        if self.output.has_gaps:
-            if finished:
-                self.output.fill(self.slots)
-        elif self.is_lanes:
-            final: list[int] = []
-            for lane in self.lanes():
-                tokens = self.slots[lane]
-                if not self.is_closed(lane) and len(final) + len(tokens) < self.room:  # its last sentence may yet go
-                    tokens = tokens[: self._whole[lane] or None]
-                # Where the lanes before hold too little to end the text, another block follows.
-                early = lane > 0 and self.before + len(final) + len(tokens) <= self.output.minimum
-                final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.output.end_tokens)
-                if not self.is_closed(lane):
-                    break
-            self.output.extend(final[self._taken :])
-            self._taken = len(final)
+        """Hands the output what can no longer change. It is called after each step, and once more at the end."""
+        if finished and self.output.has_gaps:
+            self.output.fill(self.slots)
         elif finished:
             self.output.accept(self.slots[0])
 
@@ -88,25 +61,23 @@ class Page:
         output = self.output
         fills = [until_end(tokens, output.end_tokens) for tokens in [*self.slots[:slot], self.slots[slot][:offset]]]
         if output.has_gaps:
-            return [token for piece, fill in zip(output.request.pieces, fills, strict=False) for token in piece + fill]
-        return [
-            *output.request.pieces[0],
-            *output.request.begun,
-            *output.parts[0][: self.before],
-            *itertools.chain(*fills),
-        ]
+            pairs = zip(output.request.pieces, output.parts[: self.before] + fills, strict=False)
+            return [token for piece, fill in pairs for token in piece + fill]
+        written = output.request.begun + output.parts[0][: self.before]
+        return [*output.request.pieces[0], *written, *itertools.chain(*fills)]
+
+    def _draft(self, slot: int, room: int) -> tuple[list[int], list[float]]:
+        tokens = until_end(self.slots[slot][:room], self.output.end_tokens)
+        return tokens, self.confidence[slot][: len(tokens)]
 
     def shown(self) -> Shown:
-        output, shown = self.output, Shown([], [], [])
-        pieces = output.request.pieces if output.has_gaps else []
-        slots = self.lanes() if self.is_lanes else range(len(self.slots))
-        for piece, slot in itertools.zip_longest(pieces, slots):
-            shown.tokens.extend(piece or [])
-            shown.confidence.extend([math.nan] * len(piece or []))
-            if slot is not None:
-                room = self.room - (0 if output.has_gaps else len(shown.tokens))
-                tokens = until_end(self.slots[slot][:room], output.end_tokens)
-                shown.seams.extend([len(shown.tokens)] * (not output.has_gaps and len(self.slots) > 1 and bool(tokens)))
-                shown.tokens.extend(tokens)
-                shown.confidence.extend(self.confidence[slot][: len(tokens)])
+        if not self.output.has_gaps:
+            return Shown(*self._draft(0, self.room), [])
+        fills = [(fill, [1.0] * len(fill)) for fill in self.output.parts[: self.before]]
+        fills += [self._draft(slot, self.room) for slot in range(len(self.slots))]
+        shown = Shown([], [], [])
+        for index, piece in enumerate(self.output.request.pieces):
+            tokens, confidence = fills[index] if index < len(fills) else ([], [])
+            shown.tokens.extend(piece + tokens)
+            shown.confidence.extend([math.nan] * len(piece) + confidence)
         return shown

@@ -20,6 +20,8 @@ DEFAULTS: dict[str, object] = {
     "tokens_per_step": None,
     "lane_tokens": None,
     "switch_time": 0.10,
+    "confidence_threshold": None,
+    "guidance_scale": 1.0,
     "do_sample": True,
     "temperature": 1.0,
     "top_k": 1,
@@ -46,7 +48,7 @@ _CALL_ARGUMENTS = ("seed", "streamer", "logits_processor", "stopping_criteria")
 
 
 def sampler_names() -> tuple[str, ...]:
-    return (*SAMPLERS, "lanes")
+    return (*SAMPLERS, "jump", "confident", "lanes")
 
 
 def with_implied(given: Mapping[str, object]) -> dict[str, object]:
@@ -64,6 +66,8 @@ def with_implied(given: Mapping[str, object]) -> dict[str, object]:
         settings = {"do_sample": True, **settings}
     if "switch_time" in settings:
         settings = {"sampler": "hybrid", **settings}
+    if settings.get("confidence_threshold") is not None:
+        settings = {"sampler": "confident", **settings}
     if settings.get("lane_tokens") is not None:
         settings = {"sampler": "lanes", **settings}
     if settings.get("sampler") == "ancestral" or settings.get("top_p") not in (None, 1):
@@ -75,11 +79,13 @@ class KLFlowGenerationConfig(GenerationConfig):
     """Settings of `KLFlowModel.generate`. Arguments of a call override them.
 
     Args:
-        sampler: "basic", "sampling", "hybrid", "ancestral" or "lanes".
+        sampler: "basic", "sampling", "hybrid", "ancestral", "jump", "confident" or "lanes".
         num_inference_steps: Network calls for each block of text.
         tokens_per_step: In place of that, the positions of a block for each call. For "lanes" it is their number: by
             default 4 for a model that was trained on lanes, and else 1.
         lane_tokens: The width of the widest lane. `None` is the trained one. Implies "lanes".
+        confidence_threshold: In each step, "confident" also commits every token that is this probable. Implies it.
+        guidance_scale: Classifier-free guidance. Above 1, the text follows its prompt more closely. 1 is off.
         do_sample: False takes the most likely tokens, from noise that is the same in every call.
         repetition_penalty: As in transformers, on the text before each position as it then stands.
         max_length: The most tokens in prompt and output together, where `max_new_tokens` is `None`.
@@ -124,6 +130,9 @@ class KLFlowGenerationConfig(GenerationConfig):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1, MAX_NEW_TOKENS)
         check_number("repetition_penalty", self.repetition_penalty, 0, 1e4)
+        check_number("guidance_scale", self.guidance_scale, 0, 100, allow_low=True)
+        if self.confidence_threshold is not None:
+            check_number("confidence_threshold", self.confidence_threshold, 0, 1)
         if self.max_time is not None:
             check_number("max_time", self.max_time, 0, 1e9)
         if not all(isinstance(text, str) and text for text in stop_strings(self)):

@@ -35,9 +35,11 @@ class Stream:
 
     def send(self, block_ends: bool) -> None:
         output = self.output
-        if output.has_gaps:
-            if block_ends:
-                self.streamer.put(_as_tensor(output.joined(output.parts)))
-        elif block_ends if self.takes_drafts else len(output.parts[0]) > self.sent:
+        if not output.has_gaps and (block_ends if self.takes_drafts else len(output.parts[0]) > self.sent):
             self.streamer.put(_as_tensor(output.parts[0][self.sent :]))
             self.sent = len(output.parts[0])
+
+    def finish(self) -> None:
+        """A text with gaps is sent whole."""
+        if self.output.has_gaps:
+            self.streamer.put(_as_tensor(self.output.joined(self.output.parts)))

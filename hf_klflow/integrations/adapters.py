@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import AutoConfig
 
-from hf_klflow.model.adapters import base_of, fit_vocabulary, make_portable, point_at_base
+from hf_klflow.model.adapters import base_of, make_portable, make_room_for, point_at_base
 from hf_klflow.model.bundled import portable_name
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.files import (
@@ -54,7 +54,7 @@ def load_with_settings(
 ) -> "PeftModel":
     """`PeftModel.from_pretrained`, with the adapter's vocabulary, layout, generation settings and prior."""
     options = hub_options(kwargs)
-    fit_vocabulary(model, model_id, options)
+    make_room_for(model, model_id, options)
     wrapped = load(model, model_id, *args, **kwargs)
     load_adapter_settings(model, model_id, options)
     point_at_base(wrapped)

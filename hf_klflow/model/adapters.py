@@ -17,6 +17,7 @@ from transformers.utils import ADAPTER_CONFIG_NAME, ADAPTER_SAFE_WEIGHTS_NAME
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.model.bundled import portable_name, relocated
 from hf_klflow.model.files import Source, adapters_own_config, hub_options
+from hf_klflow.model.jumps import add_jump_input
 
 _BASE = "base_model_name_or_path"
 _DORA = "lora_magnitude_vector"
@@ -79,7 +80,14 @@ def point_at_base(model: PreTrainedModel) -> None:
             config.base_model_name_or_path = model.name_or_path
 
 
-def fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
+def make_room_for(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
+    """Gives the model the weights that an adapter holds whole, and that its base may lack."""
+    _fit_vocabulary(model, source, options)
+    if (own := adapters_own_config(source, options)) and own.distilled:
+        add_jump_input(model)
+
+
+def _fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
     """An adapter that was trained after tokens were added holds whole embeddings, and the model gets their size."""
     embedding = model.get_input_embeddings()
     place = next(name for name, module in model.named_modules() if module is embedding)

@@ -10,7 +10,7 @@ from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
 from hf_klflow.model.export import AUTO_MAP, PIPELINE, export_code
 from hf_klflow.network.parts import Recipe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TASK = "kl-flow-generation"
 _PIPELINES = {TASK: {"impl": PIPELINE, "pt": ["AutoModel"], "type": "text"}}
 # The fields that can change when a trained model is loaded or fine-tuned.
@@ -50,6 +50,7 @@ class KLFlowConfig(PreTrainedConfig):
         canvas_layout: How prompts and gaps were laid out in training. `KLFlowTrainer` writes it.
         generation_defaults: Settings that a new model's generation config starts with.
         parent: For a converted model, the language model that it came from, with that model's configuration.
+        distilled: Whether the network has an input for the length of a jump. `KLFlowDistillationTrainer` sets it.
         format_version: The version of the checkpoint format.
     """
 
@@ -74,6 +75,7 @@ class KLFlowConfig(PreTrainedConfig):
     bos_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
     pad_token_id: int | None = None
+    distilled: bool = False
     format_version: int = FORMAT_VERSION
 
     def __post_init__(self, **kwargs: object) -> None:
@@ -82,7 +84,7 @@ class KLFlowConfig(PreTrainedConfig):
             kwargs.pop("custom_pipelines", None)
         super().__post_init__(**kwargs)
         self.validate()
-        self.format_version = FORMAT_VERSION  # version 2 only adds fields, whose defaults mean what version 1 did
+        self.format_version = FORMAT_VERSION  # later versions only add fields, whose defaults mean what version 1 did
 
     @classmethod
     def from_pretrained(

@@ -27,7 +27,7 @@ from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
 BLOCK_TOKENS = 32  # on the shared clock, every step computes the whole block
-SEARCHED_GAP_TOKENS = 8  # the cost of a search grows with the square of this
+SEARCHED_GAP_TOKENS = 8  # each width that is tried costs a row of one network call
 _CLASSES = {"masked": MODEL_FOR_MASKED_LM_MAPPING, "causal": MODEL_FOR_CAUSAL_LM_MAPPING}
 _INHERITED = ("temperature", "top_k", "top_p", "repetition_penalty")
 
@@ -121,7 +121,7 @@ def describe(
     if kind == "masked":
         start = _describe_masked(about, parent, tokenizer or find_tokenizer(name, **options), size)
         layout, marks["eos_token_id"] = dataclasses.replace(layout, start_token_id=start), about.close_token_id
-        settings |= {"top_k": 1, "max_gap_tokens": SEARCHED_GAP_TOKENS}
+        settings |= {"sampler": "confident", "top_k": 1, "max_gap_tokens": SEARCHED_GAP_TOKENS}
     else:
         first = next(iter(_valid([marks["bos_token_id"]], size)), None)
         layout = dataclasses.replace(layout, block_tokens=BLOCK_TOKENS, empty_token_id=first)

@@ -16,7 +16,9 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.flow.noise import resolve_seed
 from hf_klflow.generation.blocks import write
 from hf_klflow.generation.controls import Controls, Criterion, Processor
-from hf_klflow.generation.outputs import Output, Request, lane_count
+from hf_klflow.generation.decoders import decoder_class
+from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens, with_implied
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.conversion import find_tokenizer
@@ -24,7 +26,6 @@ from hf_klflow.model.inputs import check_shapes, check_token_ids
 from hf_klflow.model.method import Method
 from hf_klflow.network.parts import Parts
 from hf_klflow.text.codec import TextCodec
-from hf_klflow.text.lanes import has_filler
 from hf_klflow.text.layout import Layout
 
 
@@ -61,6 +62,10 @@ def _override(
             changes["lane_tokens"] = changes["num_inference_steps"]
         elif changes.setdefault("tokens_per_step", None) is not None:
             raise ValueError("num_inference_steps and tokens_per_step both set the number of steps. Pass one of them.")
+    if changes.keys() & {"num_inference_steps", "tokens_per_step"}:
+        changes.setdefault("confidence_threshold", None)
+    elif changes.get("confidence_threshold") is not None:
+        changes["tokens_per_step"] = 1  # the threshold alone sets the pace
     if changes.get("max_length") is not None:
         changes.setdefault("max_new_tokens", None)
     if isinstance(most := changes.get("max_new_tokens"), int):
@@ -105,12 +110,14 @@ def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[in
     return pieces
 
 
-def warn_if_new_to_lanes(parts: Parts, lanes: int) -> None:
-    if not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
-        warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=3)
-
-
-def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFlowGenerationConfig) -> None:
+def _warn_if_untrained(decoder: Decoder, requests: Sequence[Request]) -> None:
+    parts = decoder.parts
+    if decoder.settings.guidance_scale != 1 and parts.layout.answer_tokens and not parts.layout.prompt_dropout:
+        warnings.warn(
+            "This model never saw an answer without its prompt, which guidance_scale compares with. Train it with "
+            "--prompt-dropout 0.1 (prompt_dropout=0.1).",
+            stacklevel=2,
+        )
     if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
         return
     if not parts.layout.trained:
@@ -120,8 +127,8 @@ def _warn_if_untrained(parts: Parts, requests: Sequence[Request], settings: KLFl
             "`klflow train --model PARENT --data FILE --output-dir FOLDER`, or with KLFlowTrainer.",
             stacklevel=2,
         )
-    elif settings.sampler == "lanes":
-        warn_if_new_to_lanes(parts, lane_count(parts.layout, settings))
+    else:
+        decoder.warn_if_new()
 
 
 class KLFlowGenerationMixin:
@@ -206,8 +213,9 @@ class KLFlowGenerationMixin:
             request.pieces[0] = layout.truncated(prompt) if truncation else prompt
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
-        cut = gap_mask is None and settings.sampler == "lanes" and has_filler(layout, lane_count(layout, settings))
-        codec = self._codec(tokenizer, needed=cut)
+        codec = self._codec(
+            tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
+        )
         open_ended = is_open_ended(generation_config, kwargs)
         controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended)
         outputs = self._write(requests, settings, call_seed(seed, settings), controls)
@@ -247,10 +255,11 @@ class KLFlowGenerationMixin:
         self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, controls: Controls
     ) -> list[Output]:
         """A method, so that FSDP can be told to gather the weights around it."""
-        parts = self._parts()
-        _warn_if_untrained(parts, requests, settings)
+        decoder = decoder_class(settings.sampler)(self._parts(), settings, controls, self.method.follow)
         try:
-            return write(parts, self.method.follow, requests, settings, seed, controls)
+            decoder.check()
+            _warn_if_untrained(decoder, requests)
+            return write(decoder, requests, seed)
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
             if controls.streamer is not None and hasattr(controls.streamer, "end"):
                 controls.streamer.end()

@@ -19,7 +19,7 @@ from transformers.utils import (
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.adapters import base_of, fit_vocabulary, make_portable, point_at_base, renamed_weights
+from hf_klflow.model.adapters import base_of, make_portable, make_room_for, point_at_base, renamed_weights
 from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
 from hf_klflow.model.conversion import describe, find_tokenizer, load_parent
 from hf_klflow.model.files import (
@@ -183,7 +183,7 @@ class KLFlowPreTrainedModel(PreTrainedModel):
                 )
             if stored and weights:
                 with _reading(peft_model_id):
-                    fit_vocabulary(self, peft_model_id, options)
+                    make_room_for(self, peft_model_id, options)
                     kwargs["adapter_state_dict"] = renamed_weights(weights)
         with _reading(peft_model_id):
             info = super().load_adapter(peft_model_id, *args, **{**kwargs, "ignore_mismatched_sizes": True})

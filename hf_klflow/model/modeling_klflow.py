@@ -15,17 +15,19 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
+from hf_klflow.generation.decoders.lanes import warn_if_new_to_lanes
 from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
 from hf_klflow.model.conversion import portable_config
-from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings, warn_if_new_to_lanes
+from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
 from hf_klflow.model.inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
 from hf_klflow.model.method import KLFlow, Method
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
+from hf_klflow.network.jumps import JumpProjection
 from hf_klflow.network.linear import Direction
 from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Parent, PretrainedBackbone
@@ -90,6 +92,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         self.embed_roles = nn.Embedding(NUM_ROLES, width, padding_idx=TEXT)
         self.unknown_proj = Direction(width) if config.denoiser == "posterior" else None
         self.previous_proj = nn.Linear(width, width, bias=False) if config.self_conditioning else None
+        self.jump_proj: nn.Module | None = JumpProjection(width) if config.distilled else None
         self.register_buffer("log_unigram", torch.zeros(config.vocab_size))  # uniform until the trainer counts tokens
         if config.parent is None:
             self.backbone: KLFlowBackbone | PretrainedBackbone = KLFlowBackbone(config)
@@ -131,7 +134,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
     def _init_weights(self, module: nn.Module) -> None:
         if module is self:
             init.zeros_(self.log_unigram)
-        elif self.config.parent is not None:  # a parent starts its own modules, and ours must change nothing
+        elif self.config.parent is not None or isinstance(module, JumpProjection):
+            # A parent starts its own modules, and ours must change nothing.
             for parameter in module.parameters(recurse=False):
                 init.zeros_(parameter)
         elif isinstance(module, KLFlowBlock):
@@ -199,6 +203,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             self._fuse,
             next(self.embed_roles.parameters()).dtype,
             self.backbone.about if isinstance(self.backbone, PretrainedBackbone) else None,
+            self.jump_proj if self.config.distilled else None,
         )
 
     def forward(

@@ -6,6 +6,7 @@ from torch import Tensor
 from hf_klflow.flow.noise import fork, host_uniform, uniform
 from hf_klflow.network.batch import first_true, upload
 from hf_klflow.network.denoiser import Denoiser, Embedded
+from hf_klflow.network.tiles import Rows
 
 
 @torch.compiler.disable
@@ -34,24 +35,25 @@ def _idle_pass(denoiser: Denoiser, times: Tensor) -> None:
     torch.clear_autocast_cache()
 
 
-def _touch(denoiser: Denoiser, hidden: Tensor) -> Tensor:
+def touch(denoiser: Denoiser, hidden: Tensor) -> Tensor:
     """Zero, as a function of every weight that this batch may leave out. All processes need all gradients."""
     parts, head = denoiser.parts, denoiser.parts.head
     used = [hidden[:0], *([] if len(hidden) else [head.weight, head.bias])]
-    for module, width in ((parts.unknown_proj, 1), (parts.previous_proj, hidden.shape[-1])):
+    for module, width in ((parts.unknown_proj, 1), (parts.previous_proj, hidden.shape[-1]), (parts.jump_proj, 2)):
         used.append(None if module is None else module(hidden.new_zeros(1, width, dtype=parts.dtype)))
     return torch.stack([0 * tensor[:1].sum().float().to(hidden.device) for tensor in used if tensor is not None]).sum()
 
 
-def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The summed NLL of `targets` [count] and of any positions in lanes, and each token's, in that order.
+def noisy_pass(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Rows | None]:
+    """Hidden states at the open positions and then at the scored ones, and the scores of the noise around `targets`.
 
     A sequence's seed fixes its time and noise. A position in a lane is at time 0 until its step, and then certain.
     """
     recipe, batch, parts = denoiser.recipe, denoiser.batch, denoiser.parts
     levels = recipe.path.spread(uniform(fork(batch.keys, 0)), recipe.last_time, recipe.time_schedule)
     times = recipe.path.time(levels) * batch.is_open.any(-1)
-    head, embedded, previous = parts.read_out(), None, None
+    parts.read_out()
+    embedded, previous, scores = None, None, None
     if batch.count:
         blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= recipe.blank_share
         noisy = (targets, levels[batch.rows].masked_fill(blank, 0), batch.position_keys(fork(batch.keys, 1)))
@@ -61,10 +63,17 @@ def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]
     elif recipe.self_conditioning:  # sharded processes must all enter the backbone the same number of times
         _idle_pass(denoiser, times)
     rows, columns = (torch.cat(pair) for pair in zip(batch.where, batch.scored, strict=True))
-    hidden = denoiser.hidden(embedded, previous, times, (rows, columns))
-    results = [(_touch(denoiser, hidden), times[:0])]
+    return denoiser.hidden(embedded, previous, times, (rows, columns)), scores
+
+
+def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """The summed NLL of `targets` [count] and of any scored positions, and each token's, in that order."""
+    batch, parts = denoiser.batch, denoiser.parts
+    hidden, scores = noisy_pass(denoiser, targets)
+    results = [(touch(denoiser, hidden), torch.zeros(0, device=batch.device))]
     if batch.count:
-        results.append(head.loss(hidden[: batch.count], targets, scores if recipe.posterior else None, parts.fuse))
+        offset = scores if denoiser.recipe.posterior else None
+        results.append(parts.head.loss(hidden[: batch.count], targets, offset, parts.fuse))
     if len(hidden) > batch.count:
         results.append(denoiser.blank_loss(hidden[batch.count :]))
     return torch.stack([total for total, _ in results]).sum(), torch.cat([each for _, each in results])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_klflow.flow.noise import fork
-from hf_klflow.text.canvas import IGNORE, Canvas, collate
+from hf_klflow.text.canvas import IGNORE, MASKED, UNMASKED, Canvas, collate
 
 
 def upload(values: Sequence[object], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
@@ -25,6 +25,11 @@ def first_true(flags: Tensor, count: int) -> Tensor:
 def following(values: Tensor) -> Tensor:
     """Each position's right neighbour, and zero at the last. Shape: [batch, length]."""
     return torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], 1)
+
+
+def in_block(steps: Tensor) -> Tensor:
+    """The positions of lanes and of masked slots."""
+    return (steps > 0) | (steps == MASKED) | (steps == UNMASKED)
 
 
 def lane_inputs(steps: Tensor, scored: Tensor) -> Tensor:
@@ -46,7 +51,7 @@ class Facts(NamedTuple):
     length: int
     open: int  # positions on the shared clock
     scored: int  # labelled positions on a clock of their own
-    blocked: int  # positions in lanes or on the shared clock
+    blocked: int  # positions in lanes, in masked slots or on the shared clock
     inputs: int  # positions that a causal network reads
     headless: int  # whether its first position is labelled
     left_padded: int
@@ -81,7 +86,7 @@ class Batch:
         steps, labelled = torch.zeros_like(input_ids) if step_ids is None else step_ids * real, labelled & real
         is_open, scored = labelled & (steps == 0), labelled & (steps != 0)
         first = real & (real.cumsum(-1) == 1)
-        flags = (real, is_open, scored, is_open | (steps > 0), real & lane_inputs(steps, scored), labelled & first)
+        flags = (real, is_open, scored, is_open | in_block(steps), real & lane_inputs(steps, scored), labelled & first)
         counts = torch.stack([*flags, ~real & following(real)]).sum(-1)
         seeds = torch.zeros_like(counts[0]) if seeds is None else seeds.to(counts).expand(len(input_ids))
         table = torch.stack([seeds, *counts, *input_ids.aminmax(dim=-1)], 1)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from hf_klflow.network.attention import HIDDEN, Inputs, Memory, attend
-from hf_klflow.network.batch import Batch, first_true, following, lane_inputs, upload
+from hf_klflow.network.batch import Batch, first_true, following, in_block, lane_inputs, upload
 from hf_klflow.network.denoiser import Denoiser, Embedded, Written
 from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
+from hf_klflow.text.canvas import MASKED
 
 # Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.
 CPU_MULTIPLE, ACCELERATOR_MULTIPLE = 1, 64
@@ -63,7 +64,8 @@ class CausalDenoiser(_ConvertedDenoiser):
 
     def _blanks(self) -> Tensor:
         """A lane's last input is blank: it predicts the next lane's first token."""
-        return (self.batch.step_ids > 0) & (following(self.batch.step_ids) == 1)
+        steps = self.batch.step_ids
+        return ((steps > 0) & (following(steps) == 1)) | (steps == MASKED)
 
     def _roles(self) -> Tensor | None:
         """An input carries the role of what it predicts."""
@@ -74,12 +76,12 @@ class CausalDenoiser(_ConvertedDenoiser):
     def times(self) -> Tensor:
         """Each input's time [batch, 1 + length], after a blank that predicts a first token which has no context."""
         batch, steps = self.batch, self.batch.step_ids
-        in_block = batch.is_open | (steps > 0)
-        begun = (in_block | following(in_block)).cumsum(-1) > 0
+        block = batch.is_open | in_block(steps)
+        begun = (block | following(block)).cumsum(-1) > 0
         times = torch.where(self._blanks(), 1, steps.clamp(min=0) + 1) * begun
         times = times.masked_fill(~(batch.real & lane_inputs(steps, batch.is_scored)), HIDDEN)
         headless = (batch.is_open | batch.is_scored)[:, :1]
-        return torch.cat([torch.where(headless, in_block[:, :1].long(), HIDDEN), times], 1)
+        return torch.cat([torch.where(headless, block[:, :1].long(), HIDDEN), times], 1)
 
     def _gather(self, x: Tensor, flags: Tensor, count: int) -> Inputs:
         """The inputs where `flags` are true, in at most `count` columns."""

@@ -21,6 +21,7 @@ from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Places
 from hf_klflow.network.tiles import Rows
 from hf_klflow.network.transformer import rms_norm
+from hf_klflow.text.canvas import MASKED
 
 Embedded = tuple[Tensor, Tensor]  # softmax(scores) @ W [count, width], and the largest weight of each row [count]
 
@@ -75,7 +76,7 @@ class Denoiser:
         return self._uncertain((mean[None], peak[None]))[0]
 
     def _blanks(self) -> Tensor:
-        return self.batch.step_ids > 0
+        return (self.batch.step_ids > 0) | (self.batch.step_ids == MASKED)
 
     def _roles(self) -> Tensor | None:
         return self.batch.role_ids
@@ -112,6 +113,19 @@ class Denoiser:
         """
         wanted = self.batch.where if wanted is None and embedded is not None else wanted
         return self._run(self._inputs(embedded, previous), flow_time, wanted).to(self.batch.device)
+
+    def with_jump(self, embedded: Embedded, level: Tensor, next_level: Tensor) -> Embedded:
+        """Tells a distilled network which jump to take."""
+        if self.parts.jump_proj is None:
+            return embedded
+        jump = self.parts.jump_proj(self.recipe.path.time(torch.stack([level, next_level])))
+        return embedded[0] + jump.to(embedded[0]), embedded[1]
+
+    def masked_hidden(self, tokens: Tensor, known: Tensor) -> Tensor:
+        """What the head reads at the open positions, when those that are not `known` are blank. Shapes: [count]."""
+        mean, peak = self.parts.prior_embedding
+        embedded = torch.where(known[:, None], self._lookup(tokens), mean), torch.where(known, 1.0, peak)
+        return self.hidden(embedded, None, torch.zeros(len(self.batch.facts), device=self.batch.device))
 
     def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
         """What the head reads for the `wanted` (row, column) pairs, once the step before has `written` its tokens."""

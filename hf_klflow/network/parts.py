@@ -57,6 +57,7 @@ class Parts:
     fuse: Fuse
     dtype: torch.dtype
     parent: Parent | None = None
+    jump_proj: Callable[[Tensor], Tensor] | None = None
 
     @property
     def causal(self) -> bool:
@@ -114,10 +115,9 @@ class Parts:
         with torch.autocast(self.device.type, enabled=False):
             return unigram.to(self.table.dtype) @ self.table, unigram.max()
 
-    def read_out(self) -> Head:
+    def read_out(self) -> None:
         """Works out now, while gradients are on, what a pass without them would otherwise be the first to ask for."""
-        _ = self.table, self.recipe.self_conditioning and self.recipe.posterior and self.prior_embedding
-        return self.head
+        _ = self.table, self.head, self.recipe.self_conditioning and self.recipe.posterior and self.prior_embedding
 
     @cached_property
     def mixer(self) -> Mixer:

@@ -9,7 +9,7 @@ the same token is the filler, so the model chooses a length by choosing where th
 by a role for each position rather than by separator tokens: any tokenizer will do, and no text can forge one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from torch import Tensor
 TEXT, PROMPT, ANSWER, GAP = range(4)
 NUM_ROLES = 4
 IGNORE = -100
-IN_ORDER = -1
+IN_ORDER, MASKED, UNMASKED = -1, -2, -3  # clocks, besides 0 and the steps of lanes
 _PADDING = {"input_ids": 0, "attention_mask": 0, "labels": IGNORE, "role_ids": TEXT, "step_ids": 0}
 
 
@@ -28,7 +28,8 @@ class Canvas:
     """One sequence. In training the slots hold their targets; in generation, anything.
 
     `steps` is each position's clock: 0 if it is given or on the shared clock of the flow, n if a lane writes it in its
-    n-th step, and `IN_ORDER` if it is context that a causal network learns from left to right.
+    n-th step, and `IN_ORDER` if it is context that a causal network learns from left to right. In a slot as the
+    `confident` sampler meets it, a position is `MASKED` or `UNMASKED`.
     """
 
     tokens: list[int] = field(default_factory=list)
@@ -57,6 +58,35 @@ class Canvas:
             if end in tokens:
                 self.leave_unscored(slot.start + tokens.index(end) + 1, slot.stop)
         return self
+
+    @property
+    def open_positions(self) -> list[int]:
+        return [position for slot in self.slots for position in range(slot.start, slot.stop)]
+
+    def mask(self, blanks: Collection[int]) -> "Canvas":
+        """Leaves the positions `blanks` to be predicted, and shows the rest of the slots."""
+        for position in self.open_positions:
+            self.steps[position] = MASKED if position in blanks else UNMASKED
+            if position not in blanks:
+                self.labels[position] = IGNORE
+        return self
+
+    def without_prompt(self, start: int | None, close: int | None = None) -> "Canvas":
+        """The same slots without the prompt or the description, or where there is none, without the text around them.
+
+        The tokens that `start` and `close` every text stay.
+        """
+        dropped = PROMPT if PROMPT in self.roles else TEXT
+        kept = {*self.open_positions, *(position for position, role in enumerate(self.roles) if role != dropped)}
+        kept |= {
+            position for position, mark in ((0, start), (len(self.tokens) - 1, close)) if self.tokens[position] == mark
+        }
+        order = sorted(kept)
+        moved = {position: index for index, position in enumerate(order)}
+        tokens, roles, labels, steps = (
+            [values[position] for position in order] for values in (self.tokens, self.roles, self.labels, self.steps)
+        )
+        return Canvas(tokens, roles, labels, steps, [slice(moved[s.start], moved[s.stop - 1] + 1) for s in self.slots])
 
     def leave_unscored(self, start: int, stop: int) -> None:
         self.labels[start:stop] = [IGNORE] * (stop - start)

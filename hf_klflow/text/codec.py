@@ -6,7 +6,7 @@ Users' text stays text: the spelling of a special token inside it is never read 
 import contextlib
 import copy
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -151,26 +151,63 @@ class TextCodec:
                 start = stop
 
     @cached_property
+    def marks(self) -> list[int]:
+        """The special tokens that frame, pad or hide text, and are never a part of it."""
+        names = ("bos", "cls", "sep", "pad", "mask", "unk")
+        return [token for name in names if (token := getattr(self.tokenizer, f"{name}_token_id")) is not None]
+
+    @cached_property
+    def _spellings(self) -> dict[int, str]:
+        """The text of each ordinary token, where it follows other text."""
+        tokens = [token for token in range(len(self.tokenizer)) if token not in self._special]
+        rows = [[*self._before, token] for token in tokens]
+        texts = self.tokenizer.batch_decode(rows, clean_up_tokenization_spaces=False)
+        return {token: text[len(self._before_text) :] for token, text in zip(tokens, texts, strict=True)}
+
+    def _spelt(self, fits: Callable[[str], object]) -> list[int]:
+        """The tokens whose text `fits`, unless all do: then nothing would be left to write."""
+        tokens = [token for token, text in self._spellings.items() if fits(text)]
+        return tokens if len(tokens) < len(self._spellings) else []
+
+    @cached_property
     def glued_tokens(self) -> list[int]:
         """The tokens that would join the word before them, and so cannot follow a space that was taken off."""
-        rows = [[*self._before, token] for token in range(len(self.tokenizer))]
-        texts = self.tokenizer.batch_decode(rows, clean_up_tokenization_spaces=False)
-        glued = [token for token, text in enumerate(texts) if not text[len(self._before_text) :][:1].isspace()]
-        return [token for token in glued if token not in self._special] if len(glued) < len(texts) else []
+        return self._spelt(lambda text: not text[:1].isspace())
+
+    @cached_property
+    def spaced_tokens(self) -> list[int]:
+        """The tokens that bring a space of their own. WordPiece's spaces are not its tokens'."""
+        return self._spelt(lambda text: text[:1].isspace()) if self._keeps_spaces else []
+
+    @cached_property
+    def line_break_tokens(self) -> list[int]:
+        return self._spelt(lambda text: "\n" in text or "\r" in text)
+
+    @cached_property
+    def blank_tokens(self) -> list[int]:
+        return self._spelt(str.isspace)
+
+    def gives_up_space(self, piece: str) -> bool:
+        """Whether the text before a gap ends with a space that belongs to the next word.
+
+        Most tokenizers join a space to the word after it. Some keep an indent whole, with a token for each depth.
+        """
+        spaces = piece[len(piece.rstrip(" ")) :]
+        if len(spaces) < 2 or not self._keeps_spaces:
+            return bool(spaces)
+        return self.decode_inner(self.encode_inner([f"a\n{spaces}a"])[0][-1:]).startswith(" ")
 
     def encode_gaps(self, pieces: Sequence[str], fills: Sequence[str] = ()) -> tuple[list[list[int]], list[list[int]]]:
-        """Token ids for the context around gaps and, in training, for the fills.
-
-        Tokenizers join a space to the word after it, so a space before a gap moves into the gap.
-        """
-        context = [piece.removesuffix(" ") for piece in pieces[:-1]] + [pieces[-1]]
-        fills = [" " * piece.endswith(" ") + fill for piece, fill in zip(pieces, fills, strict=False)]
+        """Token ids for the context around gaps and, in training, for the fills. A space may move into its gap."""
+        moved = [" " * self.gives_up_space(piece) for piece in pieces[:-1]]
+        context = [piece.removesuffix(space) for piece, space in zip(pieces, [*moved, ""], strict=True)]
+        fills = [space + fill for space, fill in zip(moved, fills, strict=False)]
         return [self.encode(context[0]), *self.encode_inner(context[1:])], self.encode_inner(fills)
 
     def decode_fills(self, pieces: Sequence[str], fills: Sequence[Sequence[int]]) -> list[str]:
         """The text for each gap, without the space that `encode_gaps` moved into it."""
-        texts = [self.decode_inner(fill) for fill in fills]
-        return [text.removeprefix(" " * piece.endswith(" ")) for piece, text in zip(pieces, texts, strict=False)]
+        pairs = zip(pieces, map(self.decode_inner, fills), strict=False)
+        return [text.removeprefix(" " * self.gives_up_space(piece)) for piece, text in pairs]
 
     def _render(self, messages: Sequence[dict[str, str]]) -> str:
         template = None if self.tokenizer.chat_template else CHAT_TEMPLATE

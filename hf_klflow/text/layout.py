@@ -27,6 +27,8 @@ class Layout:
         lane_tokens: The widest lane seen in training. `None` for a model that saw none.
         empty_token_id: Stands for an empty prompt, where there is no start token.
         trained: False for a converted model that is still its parent.
+        masked_share: The share of answers and gaps that training showed as the `confident` sampler meets them.
+        prompt_dropout: The share that it showed without their prompt, for guidance.
     """
 
     length: int
@@ -41,6 +43,8 @@ class Layout:
     lane_tokens: int | None = None
     empty_token_id: int | None = None
     trained: bool = True
+    masked_share: float = 0.0
+    prompt_dropout: float = 0.0
 
     @classmethod
     def of(cls, config: PreTrainedConfig) -> "Layout":

@@ -1,17 +1,21 @@
 """PEFT adapters in the trainer."""
 
 import copy
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, TypeVar
 
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
+from hf_klflow.model.adapters import base_of
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training.tasks import TaskMix
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
+
+Model = TypeVar("Model")
 
 
 def _suit_parent(model: KLFlowModel, peft_config: "PeftConfig") -> None:
@@ -64,3 +68,20 @@ def prepare_adapter(model: "PeftModel") -> None:
         if parameter.requires_grad:
             parameter.data = parameter.data.float()
     _keep_differentiable(model)
+
+
+def train_whole(model: "PeftModel", name: str) -> None:
+    """Adds one of our modules to the active adapter, as `modules_to_save` would have when the adapter was made."""
+    wrapper, adapter = require("peft.utils", "peft").ModulesToSaveWrapper, model.active_adapters[0]
+    base, config = model.get_base_model(), model.peft_config[adapter]
+    if not isinstance(module := base.get_submodule(name), wrapper):
+        setattr(base, name, wrapper(module.float().requires_grad_(), adapter))
+        config.modules_to_save = [*(config.modules_to_save or ()), name]
+
+
+def open_for_training(model: Model, **options: object) -> "Model | PeftModel":
+    """For the name of an adapter, that adapter on its base model, ready to learn more. Anything else stays."""
+    if not isinstance(model, str | os.PathLike) or not (base := base_of(model, {})):
+        return model
+    loaded = KLFlowModel.from_pretrained(base.name, **base.options(options))
+    return require("peft", "peft").PeftModel.from_pretrained(loaded, model, is_trainable=True)

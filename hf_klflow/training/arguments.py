@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from transformers import TrainingArguments
 from transformers.training_args import OptimizerNames
@@ -121,6 +121,12 @@ class KLFlowTrainingArguments(TrainingArguments):
         "default 'flow' alone, and a mix for a pretrained parent or a model that has had lanes.",
     )
     lane_tokens: int | None = _option(None, "Width of the widest lane. By default 48, or what fits the canvas.")
+    masked_share: float | None = _option(
+        None,
+        "Share of the answers and gaps, outside lanes, whose tokens are each blank or certain, as the 'confident' "
+        "sampler meets them. The rest train the paper's objective. By default 0.5.",
+    )
+    prompt_dropout: float = _option(0.0, "Share of the answers and gaps without their prompt, for guidance_scale.")
 
     def __getstate__(self) -> dict[str, object]:
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""
@@ -146,6 +152,8 @@ class KLFlowTrainingArguments(TrainingArguments):
         for name in ("lane_tokens", "answer_tokens", "max_gap_tokens", "sample_steps"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1)
+        check_number("masked_share", self.masked_share or 0, 0, 1, allow_low=True)
+        check_number("prompt_dropout", self.prompt_dropout, 0, 0.9, allow_low=True)
         if self.max_length is not None:
             check_integer("max_length", self.max_length, 4)
         for name in ("learning_rate", "muon_learning_rate", "embedding_learning_rate", "warmdown_steps"):
@@ -171,14 +179,24 @@ class KLFlowTrainingArguments(TrainingArguments):
         if self.accelerator_config.dispatch_batches is None:
             self.accelerator_config.dispatch_batches = False  # dispatching needs batches of one length
 
-    def for_parent(self, kind: str, width: int, adapter: bool) -> "KLFlowTrainingArguments":
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps the Hub's token."""
+        copied = type(self).__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def with_default_rate(self, rate: float) -> Self:
+        """A copy with this learning rate, unless the user has chosen one."""
+        args = copy.copy(self)
+        if "learning_rate" in getattr(self, "_unset", ()) and self.learning_rate == _UNSET_RATE:
+            args.learning_rate = rate
+        return args
+
+    def for_parent(self, kind: str, width: int, adapter: bool) -> Self:
         """A copy in which what the user left alone suits pretrained weights. Wider ones take smaller steps."""
-        args, unset = copy.copy(self), getattr(self, "_unset", ())
-        args.hub_token = self.hub_token
-        if "optim" in unset and self.optim == _UNSET_OPTIM:
+        args = self.with_default_rate(_RATE_AT_WIDTH_768[kind] * 768 / width * (_ADAPTER_RATE_RATIO if adapter else 1))
+        if "optim" in getattr(self, "_unset", ()) and self.optim == _UNSET_OPTIM:
             args.optim = OptimizerNames.ADAMW_TORCH_FUSED
-        if "learning_rate" in unset and self.learning_rate == _UNSET_RATE:
-            args.learning_rate = _RATE_AT_WIDTH_768[kind] * 768 / width * (_ADAPTER_RATE_RATIO if adapter else 1)
         return args
 
 

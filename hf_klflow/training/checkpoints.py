@@ -1,5 +1,6 @@
 """What an output folder holds."""
 
+import dataclasses
 import json
 import os
 import re
@@ -7,8 +8,12 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
+from transformers import PreTrainedModel
+
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.files import ADAPTER_SETTINGS
+from hf_klflow.model.files import ADAPTER_SETTINGS, saved_settings
+from hf_klflow.text.layout import Layout
+from hf_klflow.training.tasks import TaskMix
 
 _MODEL_FILES = ("config.json", "generation_config.json", "model*.safetensors", "model.safetensors.index.json")
 _ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors", ADAPTER_SETTINGS)
@@ -73,3 +78,14 @@ def check_same_layout(checkpoint: str | os.PathLike[str], config: KLFlowConfig) 
                 f"{checkpoint} was trained with the layout {saved}, and this data and these tasks give "
                 f"{config.canvas_layout}. Resume with the same ones, or fine-tune the checkpoint in a new folder."
             )
+
+
+def keep_masked_share(checkpoint: str | os.PathLike[str], model: PreTrainedModel, tasks: TaskMix) -> None:
+    """A run goes on with the examples and the sampler that it began with. Before format version 3, none were masked."""
+    for folder in (Path(checkpoint), Path(checkpoint, ADAPTER_SETTINGS)):
+        if (folder / "config.json").exists():
+            share = Layout.of(KLFlowConfig.from_json_file(folder / "config.json")).masked_share
+            if share != tasks.layout.masked_share:
+                tasks.layout = tasks.clocks.layout = dataclasses.replace(tasks.layout, masked_share=share)
+                tasks.layout.save_to(model.config)
+                vars(model.generation_config).update(vars(saved_settings(folder, {}) or model.generation_config))

@@ -11,6 +11,7 @@ from hf_klflow.text.layout import Layout
 from hf_klflow.text.sentences import SENTENCE, find_breaks
 
 FLOW = 0  # in place of a number of lanes
+ALL_BLANK = 0.2  # of the masked examples. Every answer starts so, and later steps build on that prediction.
 STEPS_AHEAD = 8  # with full attention a pass shows one step. Scoring a few more makes it teach more.
 
 
@@ -79,6 +80,14 @@ class Clocks:
 
     def gaps(self, canvas: Canvas, rng: Random) -> Canvas:
         return self._finish(canvas.as_lanes(self.layout.end_token_id), 0, rng, gaps=True)
+
+    def maybe_masked(self, canvas: Canvas, rng: Random) -> Canvas:
+        """Some canvases leave the shared clock: a random share of their slots is blank, and the rest is certain."""
+        if not self.layout.masked_share or rng.random() >= self.layout.masked_share:
+            return canvas
+        positions = canvas.open_positions
+        count = len(positions) if rng.random() < ALL_BLANK else rng.randint(1, len(positions))
+        return canvas.mask(set(rng.sample(positions, count)))
 
     def _finish(self, canvas: Canvas, written: int, rng: Random, gaps: bool = False) -> Canvas:
         steps = sorted({step for step, label in zip(canvas.steps, canvas.labels, strict=True) if step and label >= 0})

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import torch
 from transformers import PreTrainedTokenizerBase
@@ -28,6 +28,14 @@ from hf_klflow.training.tasks import TaskMix
 PARENT_LENGTH = {"causal": 1024, "masked": 256}
 # Blocks with full attention alone would damage a causal parent, so one lane, its own objective, stays in the mix.
 LANES = {None: "flow", "causal": "flow=3,1=2,2=3,4=8,8=4", "masked": "flow=16,1=1,2=1,4=2"}
+MASKED_SHARE = 0.5
+CONFIDENT = {
+    "sampler": "confident",
+    "confidence_threshold": 0.9,
+    "tokens_per_step": None,
+    "top_k": 1,
+    "temperature": 1.0,
+}
 SAMPLED_ROWS = 2000
 ANSWERS_IN_ONE_BLOCK = 0.95
 UNIGRAM_EXAMPLES = 8192
@@ -70,7 +78,14 @@ def plan_clocks(
     return Clocks(layout, shares, kind == "causal", codec, stop_tokens(config))
 
 
-def decoding_for(config: KLFlowConfig, saved: KLFlowGenerationConfig, clocks: Clocks) -> dict[str, object]:
+def _chosen_by_user(config: KLFlowConfig, saved: KLFlowGenerationConfig) -> bool:
+    usual = KLFlowGenerationConfig.from_model_config(config).sampler
+    return saved.sampler not in (usual, "sampling", "jump", "confident", "lanes")
+
+
+def decoding_for(
+    config: KLFlowConfig, saved: KLFlowGenerationConfig, clocks: Clocks, tasks: Collection[str] = ()
+) -> dict[str, object]:
     """The generation settings that change with what a model learns, by what measures best."""
     old, new, settings = Layout.of(config), clocks.layout, dict[str, object]()
     if not old.trained:
@@ -87,7 +102,30 @@ def decoding_for(config: KLFlowConfig, saved: KLFlowGenerationConfig, clocks: Cl
         settings |= {"sampler": "lanes", "tokens_per_step": None if usual == TRAINED_LANES else usual}
     if config.denoiser == "posterior" and bool(new.answer_tokens) != bool(old.answer_tokens):
         settings |= {"top_k": 1, "temperature": 1.0} if new.answer_tokens else {"top_k": 0, "temperature": 0.75}
+    sampler = settings.get("sampler", saved.sampler)
+    suits_confident = bool(new.masked_share) and "continue" not in tasks
+    if tasks and suits_confident and sampler not in ("lanes", "confident") and not _chosen_by_user(config, saved):
+        settings |= CONFIDENT
+    elif sampler == "confident" and not suits_confident:
+        settings |= {"sampler": "sampling", "confidence_threshold": None}
+        settings |= {} if new.answer_tokens else {"top_k": 0, "temperature": 0.75}
     return settings | ({"max_gap_tokens": new.gap_tokens} if new.gap_tokens else {})
+
+
+def _conditional_shares(
+    config: KLFlowConfig, args: KLFlowTrainingArguments, tasks: Collection[str]
+) -> dict[str, float]:
+    """How answers and gaps are shown. A run that has neither leaves the model's record of that as it is."""
+    if set(tasks) == {"continue"}:
+        for name in ("masked_share", "prompt_dropout"):
+            if getattr(args, name):
+                raise ValueError(f"{name} is for answers and gaps, and this run only continues text.")
+        return {}
+    if config.denoiser != "posterior" and args.masked_share:
+        raise ValueError("masked_share needs denoiser='posterior': the direct one cannot tell blanks from noise.")
+    usual = MASKED_SHARE if config.denoiser == "posterior" else 0.0
+    masked = usual if args.masked_share is None else args.masked_share
+    return {"masked_share": masked, "prompt_dropout": args.prompt_dropout}
 
 
 def plan_tasks(
@@ -102,8 +140,9 @@ def plan_tasks(
     if tokenizer is not None:
         (check_training_tokenizer if training and kind != "tokens" else check_tokenizer)(tokenizer, config)
     if kind == "tokens":
-        if args.tasks:
-            raise ValueError("tasks needs raw text, and the dataset holds input_ids.")
+        for name in ("tasks", "masked_share", "prompt_dropout"):
+            if getattr(args, name):
+                raise ValueError(f"{name} needs raw text, and the dataset holds input_ids.")
         return None
     if tokenizer is None:
         raise ValueError("The dataset holds raw text: pass the tokenizer as processing_class.")
@@ -138,6 +177,7 @@ def plan_tasks(
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,
         empty_token_id=None,
+        **(_conditional_shares(config, args, weights) if training else {}),
     )
     clocks = plan_clocks(config, args, layout, codec)
     return TaskMix(codec, clocks.layout, weights, clocks, config.parent is not None)
@@ -168,7 +208,9 @@ def fit_model(
     config, old = model.config, Layout.of(model.config)
     clocks = tasks.clocks if tasks else clocks or Clocks(dataclasses.replace(old, trained=True), {FLOW: 1}, False)
     if tasks is not None or clocks.layout != old:
-        model.generation_config.update(**decoding_for(config, model.generation_config, clocks))
+        model.generation_config.update(
+            **decoding_for(config, model.generation_config, clocks, tasks.weights if tasks else ())
+        )
         clocks.layout.save_to(config)
     if tasks is not None:
         tokenizer = tasks.codec.tokenizer

@@ -41,11 +41,17 @@ _TRAINING = (
     "bf16",
     "seed",
 )
+_SHARES = ("masked_share", "prompt_dropout")
 _TASKS = {
     "continue": "continue text",
     "answer": "answer prompts",
     "spans": "fill gaps in text",
     "lines": "fill in whole lines",
+}
+_BY_THE_FLOW = "It writes all tokens at once, by following a KL geodesic from noise to text."
+_HOW = {
+    "lanes": "It writes several tokens a step, in lanes that each run from left to right.",
+    "confident": "It writes several tokens a step, the surest first, in the order of masked diffusion.",
 }
 _ASSETS = Path(__file__).parents[1] / "assets"
 
@@ -127,6 +133,7 @@ def _decoding(saved: KLFlowGenerationConfig, layout: Layout) -> dict[str, object
     else:
         name = "tokens_per_step" if saved.tokens_per_step else "num_inference_steps"
         pace = {name: getattr(saved, name), "switch_time": saved.switch_time if saved.sampler == "hybrid" else None}
+        pace["confidence_threshold"] = saved.confidence_threshold if saved.sampler == "confident" else None
     settings = {"sampler": saved.sampler, **pace, "temperature": saved.temperature, "top_k": saved.top_k}
     return {name: value for name, value in settings.items() if value is not None}
 
@@ -160,15 +167,16 @@ def write_model_card(
     step, results = _results(trainer)
     settings = {name: getattr(model.config, name) for name in _MODEL} | {"parameters": model.num_parameters()}
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
+    settings |= {name: value for name in _SHARES if (value := getattr(Layout.of(model.config), name))}
     settings |= {"steps": step} | _decoding(model.generation_config, Layout.of(model.config))
     source, prompt = trainer.hub_model_id or args.hub_model_id or args.output_dir, (args.sample_prompts or [None])[0]
     with_text = trainer.processing_class is not None
     usage = _usage(model.config, source, adapter, prompt) if with_text else _usage_with_ids(source)
-    method = (
-        "It writes several tokens a step, in lanes that each run from left to right."
-        if model.generation_config.sampler == "lanes"
-        else "It writes all tokens at once, by following a KL geodesic from noise to text."
-    )
+    method = _HOW.get(model.generation_config.sampler, _BY_THE_FLOW)
+    loss = "the denoising loss"
+    if model.config.distilled and model.generation_config.sampler == "jump":
+        method += " It was distilled from its own many-step sampler, to do so in a few network calls."
+        loss += " or, in distillation, the divergence from the teacher,"
     text = f"""---
 {data.to_yaml()}
 ---
@@ -194,7 +202,7 @@ def write_model_card(
 
 {_table("measure", results) if results else "None were logged."}
 
-A loss is the denoising loss in nats per generated token. It compares only runs with the same tokenizer, tasks and
+A loss is {loss} in nats per generated token. It compares only runs with the same tokenizer, tasks and
 time range. `nll_bound` bounds the negative log-likelihood, in nats per token.
 
 ## Citation

@@ -15,7 +15,9 @@ MUON_RATIO = 5.0
 EMBEDDING_RATIO = 12.5
 _BLOCK_MATRIX = re.compile(r"layers\.\d+\.(\w+\.)*(q|k|v|o|up|down)_proj\.weight$")
 _PARENT_MATRIX = re.compile(r"^(?!.*lora_).*\.\d+\.(?!.*embed).*weight$")
-_EMBEDDING = re.compile(r"^(?!.*backbone\.).*(embed_tokens|embed_roles|unknown_proj)\.(modules_to_save\.\w+\.)?weight$")
+_EMBEDDING = re.compile(
+    r"^(?!.*backbone\.).*(embed_tokens|embed_roles|unknown_proj|jump_proj)\.(modules_to_save\.\w+\.)?weight$"
+)
 
 
 def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Group]:

@@ -33,14 +33,19 @@ class TaskMix:
             return self.clocks.text(text[:given], text[given:] + [end] * ends, lanes, rng)
         if task == "continue":  # a masked parent has never seen a text without its first token
             return self._continue(self.layout.started(tokens) if self.converted else tokens, rng)
+        dropped = self.layout.prompt_dropout and rng.random() < self.layout.prompt_dropout
         if task == "answer" and lanes:
-            return self.clocks.answer(prompt, tokens[:written], [*tokens[written:], end], lanes, rng)
+            target = [*tokens[written:], end]
+            return self.clocks.answer([] if dropped else prompt, tokens[:written], target, lanes, rng)
         if task == "answer":
-            return self.layout.answer(prompt, tokens[:written], tokens[written:])
-        description, document = prompt[-(self.layout.length // 2) :], self._document(tokens, rng)
-        canvas = self._lines(description, *document, rng) if task == "lines" else None
-        canvas = canvas or self._spans(description, *document[:2], rng)
-        return self.clocks.gaps(canvas, rng) if lanes else canvas
+            canvas = self.layout.answer(prompt, tokens[:written], tokens[written:])
+        else:
+            description, document = prompt[-(self.layout.length // 2) :], self._document(tokens, rng)
+            lines = self._lines(description, *document, rng) if task == "lines" else None
+            canvas = lines or self._spans(description, *document[:2], rng)
+        if dropped:
+            canvas = canvas.without_prompt(self.layout.start_token_id)
+        return self.clocks.gaps(canvas, rng) if lanes else self.clocks.maybe_masked(canvas, rng)
 
     def _continue(self, window: list[int], rng: Random) -> Canvas:
         if rng.random() < 0.1:  # short canvases, as a small max_new_tokens makes

@@ -22,6 +22,7 @@ from hf_klflow.training.callbacks import FiniteGuard, Housekeeping
 from hf_klflow.training.checkpoints import (
     check_same_layout,
     checkpoints_in,
+    keep_masked_share,
     last_whole_checkpoint,
     refuse_to_overwrite,
     remove,
@@ -46,6 +47,23 @@ if TYPE_CHECKING:
 def _suited(args: KLFlowTrainingArguments, model: KLFlowModel, adapter: bool) -> KLFlowTrainingArguments:
     parent, adapter = model.config.parent, adapter or hasattr(model, "peft_config")
     return args.for_parent(parent["kind"], model.config.hidden_size, adapter) if parent else args
+
+
+def as_klflow_model(
+    model: nn.Module | str | os.PathLike[str], tokenizer: PreTrainedTokenizerBase | None, adapter: bool
+) -> tuple[KLFlowModel, PreTrainedTokenizerBase | None]:
+    """Loads a name and converts a language model. `adapter` says that the model's own weights will not be trained."""
+    if isinstance(model, str | os.PathLike):
+        dtype = "auto" if adapter else torch.float32
+        return KLFlowModel.from_pretrained(model, dtype=dtype), tokenizer or find_tokenizer(model)
+    if model.config.model_type == "klflow":
+        return model, tokenizer
+    if not isinstance(model, PreTrainedModel):
+        raise ValueError(
+            "This language model is wrapped in an adapter already. Pass it bare, with peft_config=..., or merge "
+            "the adapter first."
+        )
+    return KLFlowModel.from_language_model(model, tokenizer), tokenizer
 
 
 class KLFlowTrainer(TokenMeanTrainer):
@@ -77,17 +95,8 @@ class KLFlowTrainer(TokenMeanTrainer):
         args = as_klflow_arguments(args)
         if kwargs.get("compute_loss_func") is not None:
             raise ValueError("compute_loss_func does not apply: the labels are needed to make the model's input.")
-        if isinstance(model, str | os.PathLike):
-            processing_class = processing_class or find_tokenizer(model)
-            model = KLFlowModel.from_pretrained(model, dtype="auto" if peft_config else torch.float32)
-        elif isinstance(model, PreTrainedModel) and model.config.model_type != "klflow":
-            model = KLFlowModel.from_language_model(model, processing_class)
-        elif isinstance(model, nn.Module) and model.config.model_type != "klflow":
-            raise ValueError(
-                "This language model is wrapped in an adapter already. Pass it bare, with peft_config=..., or merge "
-                "the adapter first."
-            )
-        if isinstance(model, nn.Module):
+        if model is not None:
+            model, processing_class = as_klflow_model(model, processing_class, peft_config is not None)
             args = _suited(args, model, peft_config is not None)
         self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
@@ -140,9 +149,7 @@ class KLFlowTrainer(TokenMeanTrainer):
         fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._clocks())
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
-        model = super().call_model_init(trial)
-        if isinstance(model, PreTrainedModel) and model.config.model_type != "klflow":
-            model = KLFlowModel.from_language_model(model)
+        model = as_klflow_model(super().call_model_init(trial), None, adapter=False)[0]
         if self._fitted:
             self._fit(model)
             self._compile(model)
@@ -216,6 +223,8 @@ class KLFlowTrainer(TokenMeanTrainer):
             if resume_from_checkpoint is None:
                 raise FileNotFoundError(f"{folder} holds no whole checkpoint to resume from.")
         if isinstance(resume_from_checkpoint, str | os.PathLike):
+            if self._tasks is not None and self.args.masked_share is None:
+                keep_masked_share(resume_from_checkpoint, self.model, self._tasks)
             check_same_layout(resume_from_checkpoint, self.model.config)
         if trial is None and starts_a_run(folder, resume_from_checkpoint):
             self._claim(folder)

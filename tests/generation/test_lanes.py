@@ -17,7 +17,9 @@ FREE = {"top_k": 0, "temperature": 1.0, "seed": 0}
 def small(family, size):
     if family == "own":
         return busy_model(vocab_size=size)
-    return converted(family, vocab_size=size, **({"pad_token_id": None} if family == "bert" else {}))
+    model = converted(family, vocab_size=size, **({"pad_token_id": None} if family == "bert" else {}))
+    model.config.parent["special_token_ids"] = model.backbone.about.special_token_ids = []  # so that none is banned
+    return model
 
 
 def calls_of(model):

@@ -9,9 +9,10 @@ import record
 import torch
 
 from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
+from hf_klflow.training import muon
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
-V2 = V1.with_name("version-2")  # by version 0.2.0
+V2 = V1.with_name("version-2")  # by version 0.2.0, commit 8c19aa6
 releases = pytest.mark.parametrize("release", [V1, V2], ids=lambda folder: folder.name)
 
 
@@ -51,7 +52,8 @@ def test_stored_conversion_gives_the_same_in_lanes_too(name, monkeypatch):
     ("stored", "finished"),
     [(V1 / "checkpoint-3", "model"), (V2 / "checkpoint-3", "model"), (V2 / "converted-checkpoint-3", "converted")],
 )
-def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path, stored, finished):
+def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path, monkeypatch, stored, finished):
+    monkeypatch.setattr(muon, "bf16_is_faster", lambda device: True)  # as those releases ran it everywhere
     checkpoint = str(shutil.copytree(stored, tmp_path / "checkpoint-3"))
     trainer = record.training(checkpoint, tmp_path, None, tasks="continue=1,spans=1")
     trainer.train(resume_from_checkpoint=True)

@@ -1,0 +1,101 @@
+"""The `confident` sampler: each step commits the tokens that the network is surest of, and the others stay blank.
+
+This is masked diffusion's order of decoding (Mask-Predict, MaskGIT, LLaDA). It uses only the two ends of the KL path.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from hf_klflow.flow.noise import fork, uniform
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.pages import Page
+from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.network.batch import upload
+from hf_klflow.network.denoiser import Denoiser
+
+
+class _Commitments:
+    """The positions of one block as a flat list: the latest token of each, its probability, and if it is final."""
+
+    def __init__(self, page: Page) -> None:
+        count = page.canvas.count
+        self.tokens = [0] * count
+        self.confidence = [0.0] * count
+        self.final = [False] * count
+        self.slots = [range(*ends) for ends in itertools.pairwise(itertools.accumulate(page.widths, initial=0))]
+        self.filler = page.output.layout.end_token_id if page.has_filler else None
+
+    def blanks(self) -> list[int]:
+        return [place for place, final in enumerate(self.final) if not final]
+
+    def within_text(self) -> set[int]:
+        """The places before a final token of text. Filler there would cut that token off."""
+        places: set[int] = set()
+        for slot in self.slots if self.filler is not None else ():
+            text = [place for place in slot if self.final[place] and self.tokens[place] != self.filler]
+            places.update(range(slot.start, max(text, default=0)))
+        return places
+
+    def commit(self, settings: KLFlowGenerationConfig, step: int) -> None:
+        """Makes the surest blanks final. Filler does not count against a step's share, so calls follow the text."""
+        blanks = sorted(self.blanks(), key=lambda place: -self.confidence[place])
+        text = [place for place in blanks if self.tokens[place] != self.filler]
+        share = settings.tokens_per_step or math.ceil(len(text) / max(1, settings.num_inference_steps - step))
+        sure = [place for place in text if self.confidence[place] >= (settings.confidence_threshold or math.inf)]
+        count = max(share, len(sure))
+        if count < len(text):  # with the filler that is surer than the first token of text that must wait
+            blanks = blanks[: blanks.index(text[count])]
+        for place in blanks:
+            self.final[place] = True
+        for slot in self.slots:
+            ends = (place for place in slot if self.final[place] and self.tokens[place] == self.filler)
+            for place in range(next(ends, slot.stop) + 1, slot.stop):  # only filler follows filler
+                self.tokens[place], self.final[place] = self.tokens[place - 1], True
+
+
+def _predict(
+    denoiser: Denoiser, chooser: Chooser, blocks: list[_Commitments], quantiles: Tensor
+) -> Iterator[tuple[int, float]]:
+    """One network call. Gives a token and its probability for each blank, block by block."""
+    device = denoiser.batch.device
+    tokens = upload([token for block in blocks for token in block.tokens], device)
+    final = [flag for block in blocks for flag in block.final]
+    blanks = upload([place for place, flag in enumerate(final) if not flag], device)
+    inside = [block.within_text() for block in blocks]
+    no_filler = [place in places for block, places in zip(blocks, inside, strict=True) for place in block.blanks()]
+    banned = upload(no_filler, device, torch.bool) if any(no_filler) else None
+
+    hidden = denoiser.masked_hidden(tokens, upload(final, device, torch.bool))
+    results = []
+    for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden[blanks])):
+        rows = blanks[tile]
+        logits = chooser.logits(head, denoiser.prior, rows)
+        if banned is not None:
+            logits[:, denoiser.parts.layout.end_token_id].masked_fill_(banned[tile], -torch.inf)
+        drawn = chooser.draw(logits, quantiles[rows], rows)[:, None]
+        results.append(torch.cat([drawn.float(), logits.softmax(-1).gather(-1, drawn)], 1))
+    return ((int(token), probability) for token, probability in torch.cat(results).tolist())
+
+
+class ConfidentDecoder(Decoder):
+    def check(self) -> None:
+        self.require_posterior()
+
+    def decode(self, denoiser: Denoiser, chooser: Chooser, pages: Sequence[Page], drafts: bool) -> Iterator[None]:
+        blocks = [_Commitments(page) for page in pages]
+        keys = denoiser.batch.position_keys(denoiser.batch.keys)
+        for step in itertools.count():
+            if not any(block.blanks() for block in blocks):
+                return
+            predictions = _predict(denoiser, chooser, blocks, uniform(fork(keys, step)))
+            for page, block in zip(pages, blocks, strict=True):
+                for place in block.blanks():
+                    block.tokens[place], block.confidence[place] = next(predictions)
+                block.commit(self.settings, step)
+                page.overwrite(iter(block.tokens), iter(block.confidence))
+            yield

@@ -1,0 +1,27 @@
+"""The `jump` sampler: the steps of `basic`, each with a prediction for the whole stretch that it covers."""
+
+from collections.abc import Iterator
+
+from hf_klflow.flow.geodesic import look_ahead
+from hf_klflow.flow.samplers.basic import basic
+from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.decoders.flow import FlowDecoder
+from hf_klflow.generation.flow_run import Draft, FlowRun
+from hf_klflow.network.denoiser import Denoiser, Embedded
+from hf_klflow.network.states import DenseState
+
+
+class _JumpRun(FlowRun):
+    def embed(self, step: int) -> Embedded:
+        assert isinstance(self.state, DenseState)
+        level, next_level = self.levels[step], self.levels[step + 1]
+        self.state.level = look_ahead(level, next_level)
+        return self.denoiser.with_jump(self.state.embed(), level, next_level)
+
+
+class JumpDecoder(FlowDecoder):
+    def check(self) -> None:
+        self.require_posterior()
+
+    def drafts(self, denoiser: Denoiser, chooser: Chooser, steps: int, wanted: bool) -> Iterator[Draft | None]:
+        return _JumpRun(denoiser, chooser, steps, basic).run(wanted)
