@@ -3,6 +3,7 @@
     compare.py stories    --data STORIES --output-dir DIR
     compare.py ablations  --data STORIES --output-dir DIR
     compare.py pairs      --data PAIRS --output-dir DIR
+    compare.py taught     --data PAIRS_WITH_A_TEACHERS_ANSWERS --output-dir DIR
     compare.py code       --data SOURCE_FOLDER --mbpp mbpp.jsonl --allow-code-execution --output-dir DIR
 
 Run it again to go on: it resumes from checkpoints, and skips each figure that DIR/COMPARISON/METHOD.json holds.
@@ -19,7 +20,7 @@ import datasets
 import measures
 import report
 from clock import StepClock
-from methods import ABLATIONS, CONDITIONAL, METHODS, Method
+from methods import ABLATIONS, CONDITIONAL, METHODS, TAUGHT, Method
 from transformers import AutoTokenizer, set_seed
 
 from hf_klflow import KLFlowConfig, KLFlowPipeline, KLFlowTrainer, KLFlowTrainingArguments
@@ -37,12 +38,14 @@ SIZES = {
         "stories": ("tiny", 2048, 64, 32, 3000),
         "ablations": ("tiny", 2048, 64, 32, 400),
         "pairs": ("tiny", 3072, 80, 32, 7000),
+        "taught": ("tiny", 3072, 80, 32, 7000),
         "code": ("tiny", 2048, 256, 8, 2000),
     },
     "paper": {
         "stories": ("150m", 50257, 512, 512, 15259),
         "ablations": ("150m", 50257, 512, 512, 2000),
         "pairs": ("1.5b", 50257, 512, 512, 15259),
+        "taught": ("1.5b", 50257, 512, 512, 15259),
         "code": ("1.5b", 50257, 1024, 256, 15259),
     },
 }
@@ -90,7 +93,7 @@ class Run:
             per_device_train_batch_size=device_batch,
             bf16=bf16_is_faster(default_device()),
             tasks="lines" if args.comparison == "code" else None,
-            train_sampling_strategy="group_by_length" if args.comparison == "pairs" else "random",
+            train_sampling_strategy="group_by_length" if args.comparison in ("pairs", "taught") else "random",
             save_total_limit=1,
             overwrite_output_dir=True,
             **self.method.arguments,
@@ -143,6 +146,12 @@ def pairs(run: Run, name: str, data: Any) -> None:
     )
 
 
+def taught(run: Run, name: str, data: Any) -> None:
+    rows = data["validation"][: run.args.limit]
+    ways = measures.TAUGHT_WAYS + (measures.FLOW_WAYS if name == "klflow" else [])
+    run.measure("answers", lambda: [measures.answers(run.pipe, way, rows["prompt"], rows["completion"]) for way in ways])
+
+
 def code(run: Run, name: str, data: Any) -> None:
     rows, way = data["test"][: run.args.limit], {"top_k": 0, "temperature": 0.7, "num_inference_steps": 16}
     for share in measures.HIDDEN:
@@ -168,7 +177,7 @@ def read(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    comparisons = {work.__name__: work for work in (stories, ablations, pairs, code)}
+    comparisons = {work.__name__: work for work in (stories, ablations, pairs, taught, code)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("comparison", choices=comparisons)
@@ -195,7 +204,7 @@ def main(argv: list[str] | None = None) -> None:
     for name in ("mbpp", "allow_code_execution") if args.comparison == "code" else ():
         if not getattr(args, name):
             parser.error(f"{args.comparison} needs --{name.replace('_', '-')}")
-    methods = {"stories": METHODS, "ablations": ABLATIONS}.get(args.comparison) or {
+    methods = {"stories": METHODS, "ablations": ABLATIONS, "taught": TAUGHT}.get(args.comparison) or {
         name: METHODS[name] for name in CONDITIONAL[args.comparison]
     }
     if unknown := set(args.only or ()) - set(methods):

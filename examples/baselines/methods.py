@@ -126,6 +126,18 @@ METHODS = {
 BASELINES = ("autoregressive", "dfm", "sedd")
 CONDITIONAL = {"pairs": ("klflow", "lanes", *BASELINES), "code": ("klflow", *BASELINES)}
 
+# On a teacher's answers. Masked diffusion is the same network without the flow, so it has all the same ways to decode.
+TAUGHT = {
+    "klflow": replace(METHODS["klflow"], label="KL-Flow", arguments={"masked_share": 0.75, "prompt_dropout": 0.1}),
+    "masked": Method(
+        "masked diffusion",
+        KLFlowModel,
+        lambda size: {"self_conditioning": False},
+        lambda config: [],
+        {"masked_share": 1.0, "prompt_dropout": 0.1},
+    ),
+}
+
 
 def _variant(label: str, changes: Settings, **arguments: Any) -> Method:
     return Method(label, KLFlowModel, lambda size: changes, lambda _: [], arguments)

@@ -70,8 +70,11 @@ def evidence(log_z: Tensor, level: Tensor) -> Tensor:
 
 
 def look_ahead(level: Tensor, next_level: Tensor) -> Tensor:
-    """The level by which a jump weighs the evidence. By its own first level, the first jump would see no noise."""
-    return (level + next_level) / 2
+    """The level by which a jump weighs the evidence: one jump beyond its own end, which measured best.
+
+    By the level where it starts, the first jump would see no noise, and every other would react to it too late.
+    """
+    return 2 * next_level - level
 
 
 def noisy_evidence(noise: Tensor, tokens: Tensor, level: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         stop_strings: The text ends with the token that completes one of these.
         use_cache: Whether a causal parent keeps its keys and values. It changes nothing but time and rounding.
         switch_time: The flow time at which "hybrid" goes from "basic" steps to "sampling" steps. Implies "hybrid".
-        temperature: Divides the network's logits. The posterior denoiser's evidence is not scaled.
+        temperature: Divides the network's logits, for "jump" twice. The posterior denoiser's evidence is not scaled.
         top_k: Draw tokens among this many; 0 or `None` for all. It is 1 unless `top_p` or "ancestral" is given.
         top_p: Draw tokens within this much probability.
         max_new_tokens: The most tokens to write. `None` is the room that the prompt leaves on the canvas.

@@ -1,4 +1,4 @@
-"""`KLFlowDistillationTrainer`: teaches a model to take in a few jumps what its `basic` sampler takes in many steps."""
+"""`KLFlowDistillationTrainer`: teaches a model to write in a few long jumps what it writes in many short ones."""
 
 import contextlib
 import copy

@@ -1,6 +1,6 @@
 """The objective of distillation: one call of the student should move the state as far as several of the teacher's do.
 
-Any number of `basic` steps add up to one step with their mean prediction, so that mean is the student's target.
+The teacher takes short jumps. They add up to one jump with their mean prediction, which is the student's target.
 `docs/method.md` has the derivation.
 """
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.noise import exponential_rows, fork
 from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.decoders.jump import sharpened
 from hf_klflow.generation.flow_run import step_levels
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.method import KLFlow
@@ -27,8 +28,8 @@ from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import ANSWER, GAP
 
-TEACHER_STEPS = 32  # over the whole path, within the two limits below for each jump
-FEWEST_STEPS, MOST_STEPS = 3, 8
+TEACHER_STEPS = 18  # over the whole path, within the two limits below for each jump
+FEWEST_STEPS, MOST_STEPS = 2, 8
 TAUGHT_JUMPS = 4  # of each rollout. Each keeps its activations and its logits until the backward pass.
 KEEP_WEIGHT = 1.0
 
@@ -39,22 +40,20 @@ def _divergence(target: Tensor, logits: Tensor) -> Tensor:
 
 
 class _Network:
-    """A denoiser as the samplers call it, with the whole state at once and with gradients."""
+    """A denoiser as the `jump` sampler calls it, with the whole state at once and with gradients."""
 
     def __init__(self, parts: Parts, batch: Batch, settings: KLFlowGenerationConfig) -> None:
         self.denoiser = bind(parts, batch)
-        self.chooser = Chooser(self.denoiser, settings)
+        self.chooser = sharpened(Chooser(self.denoiser, settings))
         if batch.role_ids is not None and parts.layout.end_token_id is not None:
             roles = batch.role_ids[batch.where]
             self.chooser.in_slot = (roles == ANSWER) | (roles == GAP)
 
-    def logits(self, log_z: Tensor, previous: Tensor | None, level: Tensor, jump_to: Tensor | None = None) -> Tensor:
-        """The prediction of a `basic` step or of a jump. `previous` is the last prediction [count, vocab]."""
+    def logits(self, log_z: Tensor, previous: Tensor | None, level: Tensor, next_level: Tensor) -> Tensor:
+        """The prediction of one jump. `previous` is the last one's [count, vocab]."""
         denoiser, batch = self.denoiser, self.denoiser.batch
-        scores = denoiser.scores(log_z, level if jump_to is None else look_ahead(level, jump_to))
-        embedded = denoiser.embed(lambda tile: scores[tile])
-        if jump_to is not None:
-            embedded = denoiser.with_jump(embedded, level, jump_to)
+        scores = denoiser.scores(log_z, look_ahead(level, next_level))
+        embedded = denoiser.with_jump(denoiser.embed(lambda tile: scores[tile]), level, next_level)
         conditioning = None
         if previous is not None and denoiser.recipe.self_conditioning:
             conditioning = denoiser.parts.mixer(lambda tile: previous[tile], batch.count)[0].detach()
@@ -63,10 +62,10 @@ class _Network:
 
     @torch.no_grad()
     def follow(self, log_z: Tensor, previous: Tensor | None, levels: Tensor, last: bool) -> Tensor:
-        """Takes `basic` steps through `levels`. Returns their mean prediction, or the final one if the path ends."""
+        """Jumps through `levels`. Returns their mean prediction, or the final one if the path ends."""
         mean = torch.zeros_like(log_z)
         for level, length in zip(levels[:-1], levels.diff(), strict=True):
-            previous = self.logits(log_z, previous, level).softmax(-1)
+            previous = self.logits(log_z, previous, level, level + length).softmax(-1)
             log_z = log_z + length * previous
             mean += length / (levels[-1] - levels[0]) * previous
         assert previous is not None
@@ -100,10 +99,11 @@ class JumpDistillation(KLFlow):
         steps = min(MOST_STEPS, max(FEWEST_STEPS, round(TEACHER_STEPS / jumps)))
         taught = rng.sample(range(jumps), min(jumps, TAUGHT_JUMPS))
         levels = step_levels(parts.recipe, self.settings, jumps * steps).to(batch.device)
+        student = _Network(parts, batch, self.settings)
         # What `Parts` derives from the weights is cached, so calls without gradients need a copy of their own.
-        student, frozen, teacher = (
-            _Network(each, batch, self.settings) for each in (parts, dataclasses.replace(parts), self.teacher._parts())
-        )
+        frozen = _Network(dataclasses.replace(parts), batch, self.settings)
+        # If the teacher was distilled before, that was for longer jumps than these.
+        teacher = _Network(dataclasses.replace(self.teacher._parts(), jump_proj=None), batch, self.settings)
         log_z = exponential_rows(batch.position_keys(fork(batch.keys, 4)), parts.codes).log()
         previous, losses = None, []
         for jump in range(jumps if to_the_end else max(taught) + 1):

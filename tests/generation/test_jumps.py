@@ -16,18 +16,27 @@ MODELS = {
 }
 
 
-def test_jumps_are_euler_steps_that_weigh_the_evidence_halfway_through_each():
+def test_jumps_are_euler_steps_that_weigh_the_evidence_one_jump_past_their_end():
     model, levels = oracle_model(), [0.0, 1.0, 2.0, 3.0]
     options = {"max_flow_time": time_at_level(3, 4), "time_schedule": "signal", "num_inference_steps": 3}
-    written = model.generate(sampler="jump", max_new_tokens=2, num_return_sequences=200, seed=0, **options)
+    written = model.generate(sampler="jump", temperature=0.8, max_new_tokens=2, num_return_sequences=200, seed=0, **options)
     seeds = torch.tensor([derive_seed(derive_seed(0, 0, number), 0) for number in range(200)])
     keys = fork(seeds[:, None], torch.tensor([1, 2])).flatten()
     z = exponential_rows(keys, token_codes(4, "cpu")).double().view(200, 2, 4)
     for level, next_level in itertools.pairwise(levels):
-        evidence = (1 - math.exp(-(level + next_level) / 2)) * z
-        p = ((evidence.softmax(-1).flip(1) @ JOINT.double()).log() + evidence).softmax(-1)
+        evidence = (1 - math.exp(-(next_level + 1))) * z
+        p = ((evidence.softmax(-1).flip(1) @ JOINT.double()).log() / 0.64 + evidence).softmax(-1)
         z = z * torch.exp((next_level - level) * p)
     assert written.equal(p.argmax(-1))
+
+
+def test_two_jumps_come_closer_to_a_known_joint_law_than_two_basic_steps():
+    def distance(sampler):
+        options = {"max_flow_time": time_at_level(3.5, 4), "time_schedule": "reveal", "num_inference_steps": 2}
+        pairs = oracle_model().generate(sampler=sampler, max_new_tokens=2, num_return_sequences=2000, seed=0, **options)
+        return (torch.bincount(pairs @ torch.tensor([4, 1]), minlength=16) / 2000 - JOINT.flatten()).abs().sum() / 2
+
+    assert distance("jump") < 0.08 < distance("basic")
 
 
 @pytest.mark.parametrize("sampler", ["jump", "confident"])

@@ -1,5 +1,7 @@
 """The `jump` sampler: the steps of `basic`, each with a prediction for the whole stretch that it covers."""
 
+import copy
+import dataclasses
 from collections.abc import Iterator
 
 from hf_klflow.flow.geodesic import look_ahead
@@ -9,6 +11,13 @@ from hf_klflow.generation.decoders.flow import FlowDecoder
 from hf_klflow.generation.flow_run import Draft, FlowRun
 from hf_klflow.network.denoiser import Denoiser, Embedded
 from hf_klflow.network.states import DenseState
+
+
+def sharpened(chooser: Chooser) -> Chooser:
+    """Looking ahead makes text more varied. Squared, a temperature gives about the entropy that it always does."""
+    settings = copy.copy(chooser.settings)
+    settings.temperature **= 2
+    return dataclasses.replace(chooser, settings=settings)
 
 
 class _JumpRun(FlowRun):
@@ -24,4 +33,4 @@ class JumpDecoder(FlowDecoder):
         self.require_posterior()
 
     def drafts(self, denoiser: Denoiser, chooser: Chooser, steps: int, wanted: bool) -> Iterator[Draft | None]:
-        return _JumpRun(denoiser, chooser, steps, basic).run(wanted)
+        return _JumpRun(denoiser, sharpened(chooser), steps, basic).run(wanted)
