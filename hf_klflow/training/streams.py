@@ -7,6 +7,7 @@ would spare the reading too, but it loses the shuffle buffer, and with it the pr
 import contextlib
 import itertools
 import json
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from hf_klflow.training.rows import RowMaker, in_groups, is_kept, report_notes
 
 Inputs = dict[str, Tensor]
 _REPORT_EVERY = 100_000
+_SHARED_BY_ROW = 1
 _LOADER_OPTIONS = (
     "batch_size",
     "num_workers",
@@ -54,6 +56,18 @@ def _worker() -> int:
     return info.id if info else 0
 
 
+def _workers() -> int:
+    info = data.get_worker_info()
+    return info.num_workers if info else 1
+
+
+def _every_row(rows: datasets.IterableDataset) -> Iterator[Row]:
+    """In a worker, plain iteration gives only some of the files. One with small files would soon repeat them."""
+    if _worker():  # the first worker reports on the same rows
+        logging.getLogger("hf_klflow.data").setLevel(logging.ERROR)
+    return ({name: values[0] for name, values in batch.items()} for batch in rows.iter(1))
+
+
 class ExampleStream(data.IterableDataset):
     """A training stream starts again when it runs out. Without `tokenize`, rows hold `input_ids` already."""
 
@@ -62,13 +76,17 @@ class ExampleStream(data.IterableDataset):
         self.notes: Counter[str] = Counter()
 
     def lap(self, start: Place, rank: int = 0, world: int = 1) -> Iterator[tuple[Row, Place]]:
-        """The rest of one pass over every `world`-th row, with the place after each example."""
+        """The rest of one pass over this reader's share of the rows, with the place after each example."""
         rows, (worker, lap, _, done, _) = self.rows, start
-        if self.tokenize and isinstance(rows, datasets.IterableDataset):
-            rows = rows.with_format(None)  # also a copy, whose epoch the other workers do not share
+        if isinstance(rows, datasets.IterableDataset):
+            # Either way a copy, whose epoch the other workers do not share.
+            rows = rows.with_format(None) if self.tokenize else rows.remove_columns([])
         if hasattr(rows, "set_epoch"):
             rows.set_epoch(lap)
-        own = itertools.islice(rows, (rank + lap) % world, None, world)  # in turns, in case some share is empty
+        reader, readers = rank, world
+        if isinstance(rows, datasets.IterableDataset) and _workers() > 1:  # any other stream shares itself out
+            rows, reader, readers = _every_row(rows), worker * world + rank, _workers() * world
+        own = itertools.islice(rows, (reader + lap) % readers, None, readers)  # in turns, in case some share is empty
         for number, group in itertools.islice(enumerate(in_groups(own)), start.group, None):
             before, made = done, self.tokenize(group) if self.tokenize else group
             for done, row in enumerate(made, before + 1):
@@ -84,7 +102,7 @@ class ExampleStream(data.IterableDataset):
     def laps(self, start: Place, rank: int = 0, world: int = 1) -> Iterator[tuple[Row, Place]]:
         self.notes.clear()
         empty = 0
-        while empty <= world:
+        while empty <= world * _workers():
             empty += 1
             for example, place in self.lap(start, rank, world):
                 empty = 0
@@ -130,6 +148,8 @@ class StreamLoader:
         self.dataset = _Share(stream, like.collate_fn, rank, world)
         self._options = {name: getattr(like, name) for name in _LOADER_OPTIONS}
         self._file, self._shape = f"stream_{rank}.json", [world, like.num_workers, like.batch_size]
+        if like.num_workers > 1:  # so that a place which an older version saved, in a worker's own files, does not fit
+            self._shape.append(_SHARED_BY_ROW)
         self._round: list[Place] = []
         self._taken = self._before_round = self._skip = 0
 
