@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from datasets import Dataset, IterableDataset
 
+from hf_klflow.data.columns import MEDIA_COLUMN
 from hf_klflow.data.common import MAX_ROW_CHARACTERS, Options, Records, Report, listed, too_large
 from hf_klflow.data.packing import open_bytes
 
@@ -48,13 +49,23 @@ def read_parquet(path: Path, options: Options, report: Report) -> Records:
 
 
 def read_dataset(dataset: Dataset | IterableDataset, name: str, report: Report) -> Records:
-    media = [column for column, kind in (dataset.features or {}).items() if type(kind).__name__ in _MEDIA]
+    kinds = {column: getattr(kind, "feature", kind) for column, kind in (dataset.features or {}).items()}
+    media = [column for column, kind in kinds.items() if type(kind).__name__ in _MEDIA]
     if media:
         report.note(f"columns not read because they are not text: {listed(media)}.", name)
-    dataset = (dataset.remove_columns(media) if media else dataset).with_format(None)
     number = 0
     # Not `for record in dataset`: inside a DataLoader worker that shards a stream which is already one shard.
-    for batch in dataset.iter(_BATCH_ROWS):
+    for batch in dataset.with_format("arrow" if media else None).iter(_BATCH_ROWS):
+        if media:
+            batch = _without_media(batch, media)
         for values in zip(*batch.values(), strict=True):
             number += 1
             yield f"{name}, row {number}", dict(zip(batch, values, strict=True))
+
+
+def _without_media(table: pa.Table, media: list[str]) -> dict[str, list[object]]:
+    """Nothing is decoded. A column such as "images" says only which rows have any."""
+    batch: dict[str, list[object]] = table.drop_columns(media).to_pydict()
+    for column in filter(MEDIA_COLUMN.fullmatch, media):
+        batch[column] = [cell.is_valid and len(cell) > 0 for cell in table[column]]
+    return batch

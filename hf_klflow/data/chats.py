@@ -5,15 +5,15 @@ import json
 import re
 from typing import NotRequired, TypedDict
 
-from hf_klflow.data.columns import fold, lookup
+from hf_klflow.data.columns import ROWS_IN_LISTS, fold, holds_rows, holds_turns, is_turn, lookup
 from hf_klflow.data.common import Report
 from hf_klflow.data.json_scanner import Number
+from hf_klflow.data.marks import MASKS, SWITCHES, WEIGHTS, is_marked_turn
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _ROLES = {"human": "user"} | dict.fromkeys(("gpt", "chatgpt", "bot", "model", "bard", "bing"), "assistant")
 _CONTENT_KEYS = ("content", "value", "parts", "text")
-_WEIGHT_KEYS = ("weight", "train", "loss")
-_READ_KEYS = frozenset(("role", "from", *_CONTENT_KEYS, *_WEIGHT_KEYS))
+_READ_KEYS = frozenset(("role", "from", *_CONTENT_KEYS, *WEIGHTS, *SWITCHES, *MASKS))
 _PYTHON_STRING = re.compile(r"""('(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+")""", re.DOTALL)
 _MAX_PYTHON_SYNTAX = 200_000  # outside strings; Python's parser takes a kilobyte for each value
 
@@ -35,10 +35,12 @@ def as_text(value: object, name: str, where: str, report: Report) -> str:
         report.add(f"Numbers in {name!r} read as text", where)
         return str(value)
     if not isinstance(value, str):
-        raise ValueError(
-            f"{where}: {name!r} holds {_describe(value)} where text is expected. Store it as a string, or name "
-            "another column (a nested one is written as in translation.de)."
-        )
+        advice = "Store it as a string, or name another column (a nested one is written as in translation.de)."
+        if holds_rows(value):
+            advice = ROWS_IN_LISTS
+        elif isinstance(value, list):
+            advice = f"Store it as a string, or name its first item as {name}.0."
+        raise ValueError(f"{where}: {name!r} holds {_describe(value)} where text is expected. {advice}")
     if not value.isascii() and _SURROGATE.search(value):
         raise Drop("they hold half of a character (a lone surrogate, as in a cut emoji)")
     return value
@@ -54,6 +56,7 @@ def as_messages(value: object, name: str, where: str, report: Report) -> list[Me
             raise ValueError(
                 f"{where}: {name!r} holds {_describe(value)}, which is not a list of messages. Write them as in "
                 '[{"role": "user", "content": "..."}], or name another column.'
+                + (f" {ROWS_IN_LISTS}" if holds_rows(value) else "")
             )
         messages.append(_as_message({fold(str(key)): item for key, item in turn.items()}, name, where, report))
     return messages
@@ -72,12 +75,28 @@ def as_history(value: object, name: str, where: str, report: Report) -> list[Mes
     return as_messages(value, name, where, report)
 
 
-def is_turn(value: object) -> bool:
-    return isinstance(lookup(value, "role") or lookup(value, "from"), str)
+def as_system(value: object, name: str, where: str, report: Report) -> Message | None:
+    """A system prompt that stands beside its chat: a text, a list of parts, or a message. None for anything else."""
+    parsed = parse(value)
+    if lookup(parsed, "parts") or lookup(parsed, "0.text"):  # any other JSON in a string is the prompt's own text
+        value = parsed
+    turn = {fold(str(key)): item for key, item in value.items()} if isinstance(value, dict) else {"content": value}
+    if not any(isinstance(turn.get(key), str | list) for key in _CONTENT_KEYS):
+        return None
+    return _as_message(turn | {"role": "system"}, name, where, report)
+
+
+def is_answer(value: object) -> bool:
+    return _role(value) == "assistant"
+
+
+def lacks_last_answer(value: object) -> bool:
+    turns = parse(value)
+    return isinstance(turns, list) and holds_turns(turns) and not is_answer(turns[-1])
 
 
 def is_chat(value: object) -> bool:
-    return isinstance(turns := parse(value), list) and bool(turns) and all(map(is_turn, turns))
+    return holds_turns(parse(value))
 
 
 def is_history(value: object) -> bool:
@@ -108,6 +127,11 @@ def _is_exchange(value: object) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and all(isinstance(text, str) for text in value)
 
 
+def _role(turn: object) -> str:
+    role = str(lookup(turn, "role") or lookup(turn, "from")).strip().lower()
+    return _ROLES.get(role, role)
+
+
 def _as_message(turn: dict[str, object], name: str, where: str, report: Report) -> Message:
     if turn.get("tool_calls") or turn.get("function_call"):
         raise Drop("a message calls a tool")
@@ -115,8 +139,7 @@ def _as_message(turn: dict[str, object], name: str, where: str, report: Report) 
     if content is None:
         raise Drop("a message has no content")
     parts = map(_part_text, content) if isinstance(content, list) else [content]
-    role = as_text(turn.get("role") or turn.get("from"), name, where, report).strip().lower()
-    role = _ROLES.get(role, role)
+    role = as_text(_role(turn), name, where, report)
     message: Message = {"role": role, "content": "".join(as_text(part, name, where, report) for part in parts)}
     if role not in ("system", "user", "assistant"):
         report.add(f"Turns from {role[:40]!r} that are context and not learnt (only the assistant's are)", where)
@@ -124,6 +147,11 @@ def _as_message(turn: dict[str, object], name: str, where: str, report: Report) 
         if key not in _READ_KEYS and value:
             report.add(f"Turns whose {key[:40]!r} is not read (to train on it, put it in 'content')", where)
     weight = _weight(turn, where)
+    if weight and role == "assistant" and isinstance(content, list):
+        marked = [isinstance(part, dict) and is_marked_turn(part) for part in content]
+        if any(marked) and not all(marked):
+            raise Drop("only a part of an answer is marked as not to be learnt")
+        weight = 0 if any(marked) else weight
     if weight == 0:
         message["weight"] = 0
     if weight != 1 and role == "assistant":
@@ -144,16 +172,15 @@ def _part_text(part: object) -> object:
 
 
 def _weight(turn: dict[str, object], where: str) -> float:
-    for key in _WEIGHT_KEYS:
-        value = turn.get(key)
-        if isinstance(value, bool):
-            return float(value)
-        if key == "weight" and value is not None:
-            try:
-                return float(str(value))
-            except ValueError:
-                raise ValueError(f"{where}: a turn's weight is {_describe(value)}. Write 0 or 1.") from None
-    return 1
+    if len(turn) == 2:  # only a role and its content, as in most turns
+        return 1
+    if is_marked_turn(turn):
+        return 0
+    value = next((turn[key] for key in WEIGHTS if turn.get(key) is not None), 1)
+    try:
+        return 1 if value is True else float(str(value))
+    except ValueError:
+        raise ValueError(f"{where}: a turn's weight is {_describe(value)}. Write 0 or 1.") from None
 
 
 def _describe(value: object) -> str:

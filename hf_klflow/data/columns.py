@@ -1,15 +1,21 @@
 """Which columns hold the text: found by their usual names or mapped by the user, and never picked among rivals."""
 
+import re
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 from hf_klflow.data.common import listed
 
 BY_POSITION = "To choose, give positions, as in --prompt-column 2 --completion-column 1."
-_LAYOUTS = (("messages",), ("prompt", "completion", "context"), ("text",))
+ROWS_IN_LISTS = "Rows inside lists are not read: if those objects are the rows, save each as one line of JSON."
+MEDIA_COLUMN = re.compile(r"(image|img|video|audio)s?(_?(url|path|file)s?|_?\d+)?", re.IGNORECASE)
+_LAYOUTS = (("messages", "completion"), ("prompt", "completion", "context"), ("text",))
 _MESSAGES = ("messages", "conversations", "conversation")
 _PROMPTS = ("prompt", "instruction", "question", "query", "problem", "input", "inputs")
 _COMPLETIONS = ("completion", "response", "output", "answer", "solution", "target", "targets")
 _OTHER_PAIRS = (("text", "code"), ("prompt", "code"), ("source", "target"), ("src", "tgt"))
+_ARTICLES = ("text", "article", "document", "content", "body", "dialogue", "report")
+_SUMMARIES = ("summary", "highlights", "tldr")
 _REPLIES = ("completion", "response", "output", "answer", "solution")
 _CONTEXTS = ("input", "context")
 _TEXTS = ("content", "code", "story", "document", "body", "sentence", "article")
@@ -32,16 +38,36 @@ def check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
 
 
 def lookup(record: object, name: str) -> object:
-    """The value of a column such as "text" or "translation.de", in any letter case. None if it is not there."""
+    """The value of a column such as "text", "translation.de" or "answers.0", in any letter case. None if absent."""
+    if isinstance(record, list):
+        record = {str(index): item for index, item in enumerate(record)} if name[:1].isdecimal() else None
     if not isinstance(record, dict):
         return None
     if name in record:
         return record[name]
     for key, value in record.items():
-        if fold(key) == fold(name):
+        if fold(str(key)) == fold(name):
             return value
     outer, dot, inner = name.partition(".")
     return lookup(lookup(record, outer), inner) if dot else None
+
+
+def is_turn(value: object) -> bool:
+    return isinstance(lookup(value, "role") or lookup(value, "from"), str)
+
+
+def holds_turns(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(is_turn, value))
+
+
+def holds_rows(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict) and not is_turn(value[0])
+
+
+def answer_column(sample: Mapping[str, object]) -> str | None:
+    """The column that could answer a chat, unless it has a rival."""
+    names = [name for name in ("chosen", *_COMPLETIONS) if lookup(sample, name)]
+    return names[0] if len(names) == 1 or "chosen" in names else None
 
 
 def positions(count: int) -> list[str]:
@@ -65,11 +91,16 @@ def find_columns(
     names = {fold(name) for name in found}
 
     def unknown(problem: str) -> UnknownColumns:
-        return UnknownColumns(f"{where}: {problem}. Columns found: {listed(found) or 'none'}. {_FLAGS}")
+        advice = _FLAGS
+        if nested := [name for name in found if holds_rows(lookup(sample, name))]:
+            advice = f"{nested[0]!r} holds a list of objects. {ROWS_IN_LISTS} Other columns can be read. {_FLAGS}"
+        return UnknownColumns(f"{where}: {problem}. Columns found: {listed(found) or 'none'}. {advice}")
 
     def resolve(name: str) -> str:
         if fold(name) in names or lookup(sample, name) is not None:
             return name
+        if (item := re.search(r"\.\d", name)) and isinstance(lookup(sample, name[: item.start()]), list):
+            return name  # an item of a list, which may be empty in the first rows
         if by_position and is_position(name, len(sample)):
             return list(sample)[int(name) - 1]
         raise unknown(f"there is no column {name!r}")
@@ -78,10 +109,11 @@ def find_columns(
     given = {field: resolve(name) for field, name in given.items() if field != "context"}
     free = names if context is None else names - {fold(context), "context"}
     choices = _complete(given, free) if given else _usual(free, sample)
-    if not choices and not given and any_name and len(sample) == 1:
-        [(name, value)] = sample.items()
-        if type(value) is str and fold(name) not in _PROMPTS + _COMPLETIONS:
-            choices = [{"text": name}]
+    others = [name for name in sample if not MEDIA_COLUMN.fullmatch(name)]
+    if not choices and not given and any_name and len(others) == 1 and type(sample[others[0]]) is str:
+        if fold(others[0]) in _PROMPTS:
+            raise unknown("cannot tell what to learn from prompts with no answers")
+        choices = [{"text": others[0]}]
     if len(choices) != 1:
         rivals = " or ".join(" with ".join(map(repr, choice.values())) for choice in choices)
         raise unknown(f"the columns to read could be {rivals}" if choices else "cannot tell which columns to read")
@@ -106,7 +138,7 @@ def describe_choice(mapping: dict[str, str], given: dict[str, str], sample: Mapp
         return ""
     readings = ", ".join(f"{name!r} as {roles.get(field, f'the {field}')}" for field, name in guessed.items())
     flags = dict.fromkeys("--context-column ''" if field in roles else f"--{field}-column" for field in guessed)
-    if guessed.get("prompt") == "text":
+    if guessed.get("prompt") in _ARTICLES:
         flags["--text-column"] = None
     return f"read {readings}. Change that with {' or '.join(flags)}."
 
@@ -146,6 +178,8 @@ def _complete(given: dict[str, str], names: set[str]) -> list[dict[str, str]]:
         return [{**given, "completion": name} for name in [name for name in _COMPLETIONS if name in names] or only]
     if set(given) == {"completion"}:
         prompts = [name for name in _PROMPTS if name in names]
+        if not prompts and (chats := [{"messages": name, **given} for name in _MESSAGES if name in names]):
+            return chats[:1]
         return [{"prompt": name, **given} for name in [name for name in prompts if name != "input"] or prompts or only]
     return [given]
 
@@ -159,20 +193,27 @@ def _usual(names: set[str], sample: Mapping[str, object]) -> list[dict[str, str]
         return [{"prompt": "prompt", "completion": "completion"} | ({"context": extra[0]} if extra else {})]
     prompts = [name for name in _PROMPTS if name in names]
     contexts = [{"context": name} for name in _CONTEXTS if name in names and prompts != [name]]
+    completions = [name for name in _COMPLETIONS if name in names] or [name for name in ["chosen"] if name in names]
     pairs = [
         {"prompt": prompt, **context, "completion": completion}
         for prompt in prompts
         if prompt not in _CONTEXTS or prompts == [prompt]
-        for completion in _COMPLETIONS
-        if completion in names
+        for completion in completions
         for context in contexts or [{}]
     ]
     pairs = pairs or [{"prompt": a, "completion": b} for a, b in _OTHER_PAIRS if a in names and b in names]
     if pairs:
         return pairs
+    if chats := [{"messages": name} for name in ("contents", "chosen") if holds_turns(lookup(sample, name))]:
+        return chats[:1]
+    strings = {name for name in names if type(lookup(sample, name)) is str}
+    replies = [("text", name) for name in (*_REPLIES, "chosen")]
+    summaries = [*product(_ARTICLES, _SUMMARIES), ("article", "abstract")]
+    for usual in (replies, summaries):
+        if pairs := [{"prompt": a, "completion": b} for a, b in usual if a in names and b in strings]:
+            return pairs
     if "text" in names:
-        replies = [name for name in _REPLIES if name in names and type(lookup(sample, name)) is str]
-        return [{"prompt": "text", "completion": name} for name in replies] or [{"text": "text"}]
+        return [{"text": "text"}]
     # Beside a prompt, an answer or a role, "content" is half of something and not a text of its own.
     if names.isdisjoint((*_PROMPTS, *_COMPLETIONS, "role")):
         return [{"text": name} for name in _TEXTS if name in names]

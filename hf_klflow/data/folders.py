@@ -16,6 +16,9 @@ _ABOUT_THE_DATA = re.compile(
     r"|(?i:(readme|licen[cs]e|dataset_infos?|dataset-metadata)(\..*)?|(_about|copying|changelog|data(set)?_?card)(\.md|\.txt)?)"
 )
 _BARE_TEXT = ("", ".text", ".raw", ".tokens")
+_MARKUP = re.compile(
+    r"\.(ipynb|tmx|xlf|xliff|pot?|srt|vtt|ass|ssa|sbv|x?html?|xml|sgml?|rtf|pdf|eml|mbox|warc|conllu?|arff|ya?ml|jsonlines)"
+)
 
 
 def open_folder(folder: Path, options: Options) -> dict[str, Split]:
@@ -31,11 +34,14 @@ def open_folder(folder: Path, options: Options) -> dict[str, Split]:
     data = sorted(tables + _texts_named_by_split(single, folder, beside_data=bool(tables or paired)))
     main = any(_is_main_file(file, folder) for file in [*data, *paired])
     if (data or paired) and (2 * (len(data) + len(paired)) >= len(files) or main):
-        _skip(set(single) - set(data), "they are not data files (name one to read it)", report)
+        _skip(set(single) - set(data), "they are not data files (to read them, put them in their own folder)", report)
         splits = _split_data_files(folder, data, parallel, options, report)
     else:
         _skip(tables, "they are data files in a folder of text (name one to read it)", report)
         splits = _split_text_files(folder, sorted(set(files) - set(tables)), options)
+        for file in files:
+            if _MARKUP.fullmatch(kind := suffix(file)):
+                report.add(f"{kind} files read as raw markup (for the text alone, save it as .txt)", str(file))
         if splits and not options.delimiter and any(suffix(file) in PROSE for file in files):
             report.note("a row is a whole file. To cut .txt and .md files into rows, pass --delimiter.", str(folder))
     report.log()

@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from hf_klflow.data.chats import is_turn
-from hf_klflow.data.columns import BY_POSITION, UnknownColumns, find_columns, lookup, positions
+from hf_klflow.data.columns import BY_POSITION, UnknownColumns, find_columns, holds_turns, is_turn, lookup, positions
 from hf_klflow.data.common import Options, Record, Records, Report, listed
 from hf_klflow.data.decoding import read_blocks
 from hf_klflow.data.json_scanner import Scanner
@@ -163,8 +162,9 @@ def _named_columns(record: Record, options: Options) -> list[object]:
     given = {field: name.partition(".")[0] for field, name in options.columns.items()}
     if given != options.columns and any(isinstance(lookup(record, name), dict) for name in given.values()):
         return [""]  # a nested column, of which the survey saw only the first entry
+    sample = {key: value if holds_turns(value) else "" for key, value in record.items()}
     try:
-        mapping = find_columns(dict.fromkeys(record, ""), options.columns, "", any_name=False, by_position=False)
+        mapping = find_columns(sample, options.columns, "", any_name=False, by_position=False)
     except UnknownColumns:
         return []
     return [lookup(record, name) for field, name in mapping.items() if field != "context"]

@@ -4,19 +4,43 @@ A row with nothing to learn from is dropped and counted. A value of the wrong ki
 the wrong column is being read. Text is never trimmed or normalised.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, islice
 from typing import TypedDict
 
-from hf_klflow.data.chats import Drop, Message, as_history, as_messages, as_text, is_chat, is_history, parse
-from hf_klflow.data.columns import describe_choice, find_columns, fold, lookup, unread_columns
+from hf_klflow.data.chats import (
+    Drop,
+    Message,
+    as_history,
+    as_messages,
+    as_system,
+    as_text,
+    is_answer,
+    is_chat,
+    is_history,
+    lacks_last_answer,
+    parse,
+)
+from hf_klflow.data.columns import (
+    MEDIA_COLUMN,
+    answer_column,
+    describe_choice,
+    find_columns,
+    fold,
+    is_turn,
+    lookup,
+    unread_columns,
+)
 from hf_klflow.data.common import MAX_ROW_CHARACTERS, Part, Record, Report, listed, too_large
+from hf_klflow.data.marks import VERDICTS, WEIGHTS, is_off, marks_row
 
 _SAMPLE_RECORDS = 32  # JSON rows may leave out an empty field, so one record does not show every column
 _HISTORY_SEARCH_RECORDS = 10_000
 _MAX_TRACKED_COLUMNS = 1000
-_SYSTEM_COLUMNS = ("system", "system_prompt")
+_SYSTEM_COLUMN = re.compile(r"system([_ ]?(prompt|message|instruction))?", re.IGNORECASE)
 _CHAT_LAYOUT = ("messages",)
 _QUOTED_CHARACTERS = 20  # a shorter input may be in its prompt by chance
 
@@ -35,8 +59,10 @@ class _Reading:
     """How the records of one part become rows."""
 
     mapping: dict[str, str]
+    read: frozenset[str]  # the mapping's columns, folded
     turns_in_strings: bool  # the prompts and completions are lists of messages, written out in a table's cells
     as_chats: bool
+    needs_media: bool  # a row's image or sound is taken to be a part of its question
 
 
 def read_rows(
@@ -53,7 +79,7 @@ def read_rows(
         reading = _plan(part, head, sample, columns, layout)
         if choice := describe_choice(reading.mapping, columns, sample):
             report.note(choice, start)
-        settled = set(_SYSTEM_COLUMNS)
+        settled: set[str] = set()
         _note_unread(sample, reading.mapping, settled, start, report)
         for where, record in chain(head, records):
             if not settled.issuperset(record):
@@ -113,9 +139,19 @@ def _plan(
         mapping = find_columns(sample, given, head[0][0])
         if "prompt" in mapping and context != "" and layout in ((), _CHAT_LAYOUT) and _has_history(part, sample):
             mapping["history"] = "history"
+    if set(mapping) == {"messages"} and (answer := answer_column(sample)):
+        chats = (lookup(record, mapping["messages"]) for _, record in head)
+        if answer != fold(mapping["messages"]) and any(map(lacks_last_answer, chats)):
+            mapping["completion"] = answer
     prompts = (lookup(record, mapping["prompt"]) for _, record in head) if "prompt" in mapping else ()
     written = [is_chat(prompt) for prompt in prompts if prompt]
-    return _Reading(mapping, bool(written) and all(written), "history" in mapping or layout == _CHAT_LAYOUT)
+    return _Reading(
+        mapping,
+        read=frozenset(map(fold, mapping.values())),
+        turns_in_strings=bool(written) and all(written),
+        as_chats="history" in mapping or layout == _CHAT_LAYOUT,
+        needs_media="text" not in mapping and "prompt" not in given,
+    )
 
 
 def _has_history(part: Part, sample: Record) -> bool:
@@ -131,7 +167,7 @@ def _note_unread(record: Record, mapping: dict[str, str], settled: set[str], whe
     if not fresh or len(settled) > _MAX_TRACKED_COLUMNS:
         return
     settled.update(fresh)
-    if unread := unread_columns(fresh, mapping):
+    if unread := unread_columns({k: v for k, v in fresh.items() if not _SYSTEM_COLUMN.fullmatch(k)}, mapping):
         pairs = "--prompt-column and --completion-column"
         flags = f"{pairs}, or add one to the prompt with --context-column"
         if "prompt" not in mapping:
@@ -139,11 +175,36 @@ def _note_unread(record: Record, mapping: dict[str, str], settled: set[str], whe
         report.note(f"columns not read: {listed(unread)}. Choose with {flags}.", where)
 
 
+@lru_cache(_MAX_TRACKED_COLUMNS)
+def _is_special(name: str) -> bool:
+    """Whether a column bears on a row without being its text."""
+    return fold(name) in (*VERDICTS, *WEIGHTS) or bool(MEDIA_COLUMN.fullmatch(name) or _SYSTEM_COLUMN.fullmatch(name))
+
+
+def _check_marks(others: Record, reading: _Reading, where: str, report: Report) -> None:
+    """Drop the row if the columns beside its text say that it is bad, or that the text is not all of it."""
+    for name, value in others.items():
+        if fold(name) in VERDICTS and "text" in reading.mapping:
+            continue  # the label of a plain text is its class
+        if marks_row(name, value):
+            raise Drop(f"{name!r} marks them as not to be learnt (to learn them, rename that column)")
+        if fold(name) in VERDICTS and is_off(value):
+            report.add(f"Rows learnt although {name!r} is 0 (if that marks a bad answer, write false)", where)
+        if reading.needs_media and MEDIA_COLUMN.fullmatch(name) and parse(value):
+            remedy = "remove that column" if "messages" in reading.mapping else "pass --prompt-column"
+            raise Drop(f"they come with {name!r}, which is not text (to learn the text alone, {remedy})")
+
+
 def _convert(record: Record, reading: _Reading, where: str, report: Report) -> Row:
     mapping = reading.mapping
+    others = {name: value for name, value in record.items() if _is_special(name) and fold(name) not in reading.read}
+    _check_marks(others, reading, where, report)
     values = {field: lookup(record, name) for field, name in mapping.items()}
-    if reading.turns_in_strings:
-        values |= {field: parse(values[field]) for field in ("prompt", "completion") if is_chat(values[field])}
+    if reading.turns_in_strings or isinstance(values.get("messages"), str):
+        cells = {field: parse(values.get(field)) for field in ("prompt", "completion")}
+        values |= {field: cell for field, cell in cells.items() if is_chat(cell) or is_answer(cell)}
+    if isinstance(values.get("completion"), dict) and is_answer(values["completion"]):
+        values["completion"] = [values["completion"]]
 
     def text(field: str, *, required: bool = True) -> str:
         value = as_text(values.get(field), mapping.get(field, field), where, report)
@@ -157,30 +218,47 @@ def _convert(record: Record, reading: _Reading, where: str, report: Report) -> R
         return f"{question}\n\n{context}" if context.strip() and not quoted else question
 
     def turns(field: str) -> list[Message]:
-        if not isinstance(values[field], list):
+        if not _is_list_of_turns(values[field]):
             role, content = ("user", prompt()) if field == "prompt" else ("assistant", text(field))
             return [{"role": role, "content": content}]
         if field == "prompt" and values.get("context"):
             report.add(f"Rows whose {mapping['context']!r} is not read because the prompt is a chat", where)
         return as_messages(values[field], mapping[field], where, report)
 
-    systems = [name for name in _SYSTEM_COLUMNS if record.get(name) and name not in mapping.values()]
     row: Row
     if "text" in mapping:
         row = {"text": text("text")}
     elif "messages" in mapping:
-        row = _chat(as_messages(values["messages"], mapping["messages"], where, report))
-    elif reading.as_chats or isinstance(values["prompt"], list) or isinstance(values["completion"], list):
+        messages = as_messages(values["messages"], mapping["messages"], where, report)
+        if values.get("completion") and messages[-1]["role"] != "assistant":
+            messages = _join(messages, turns("completion"))
+        elif values.get("completion"):
+            report.add(f"Rows whose {mapping['completion']!r} is not read because the chat ends in an answer", where)
+        row = _chat(messages)
+    elif reading.as_chats or _is_list_of_turns(values["prompt"]) or _is_list_of_turns(values["completion"]):
         history = as_history(values.get("history"), mapping.get("history", ""), where, report)
-        row = _chat(history + turns("prompt") + turns("completion"))
+        row = _chat(_join(history + turns("prompt"), turns("completion")))
     else:
         row = {"prompt": prompt(), "completion": text("completion")}
-    for name in systems:
-        if "messages" in row and row["messages"][0]["role"] != "system" and isinstance(record[name], str):
-            row["messages"].insert(0, {"role": "system", "content": as_text(record[name], name, where, report)})
+    for name in (name for name, value in others.items() if value and _SYSTEM_COLUMN.fullmatch(name)):
+        has_room = "messages" in row and row["messages"][0]["role"] != "system"
+        if has_room and (system := as_system(record[name], name, where, report)):
+            row["messages"].insert(0, system)
         else:
             report.add(f"Rows whose {name!r} is not read (to train on it, put it in 'messages')", where)
     return row
+
+
+def _is_list_of_turns(value: object) -> bool:
+    """Its first item decides, so that a later one that is malformed is reported as a message."""
+    return isinstance(value, list) and (not value or is_turn(parse(value[0])))
+
+
+def _join(prompt: list[Message], completion: list[Message]) -> list[Message]:
+    """Preference data often has the whole chat as its completion, and then the prompt is not said twice."""
+    if completion[0]["role"] in ("system", "user"):
+        prompt = [message for message in prompt if message not in completion]
+    return prompt + completion
 
 
 def _chat(messages: list[Message]) -> Row:

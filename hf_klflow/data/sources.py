@@ -36,7 +36,7 @@ def open_source(
         if suffix(path) not in READERS:
             raise ValueError(
                 f"{path}: cannot tell the format from the name. Save it as one of {', '.join(READERS)} (gzipped or "
-                "not), or name its folder to read parallel files as pairs and others as a row each."
+                "not). For source code or parallel text, name a folder that holds only such files."
             )
         if suffix(path) == ".xlsx":
             return _open_workbook(path, options)
