@@ -13,6 +13,8 @@ from hf_klflow.evaluation.common import progress
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 
+PARENT_SAMPLE_TOKENS = 256  # a pretrained parent holds thousands, and may never end a text
+
 Prompt = str | list[dict[str, str]]
 
 
@@ -30,12 +32,17 @@ def prompt_tokens(pipe: KLFlowPipeline, prompt: Prompt) -> tuple[list[int], bool
     return kept, kept != whole
 
 
-def sample_length(pipe: KLFlowPipeline, max_new_tokens: int | None = None) -> int:
+def sample_length(pipe: KLFlowPipeline, max_new_tokens: int | None = None, min_new_tokens: int | None = None) -> int:
     """The most tokens in a sample written from nothing: by default the model's own setting, or one canvas."""
     layout = Layout.of(pipe.model.config)
     if layout.answer_tokens:
         raise ValueError("This model answers prompts, and writes no text from nothing. Use seq2seq or likelihood.")
-    return max_new_tokens or pipe.model.generation_config.max_new_tokens or layout.length - len(layout.started([]))
+    saved, room = pipe.model.generation_config, layout.length - len(layout.started([]))
+    if pipe.model.config.parent:
+        room = min(room, PARENT_SAMPLE_TOKENS)
+    least = saved.min_new_tokens if min_new_tokens is None else min_new_tokens
+    usual = saved.max_new_tokens or saved.max_length or room
+    return max_new_tokens or max(usual, least or 0)
 
 
 def generate(

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 import torch
+from parents import converted
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModel, AutoTokenizer, pipeline
 
@@ -91,6 +92,17 @@ def command(make_flow, make_llama, saved, jsonl):
     data = jsonl([{"text": "abcdefghijklmnopqrstuvwxyz"}] * 3)
     models = ["--model", saved(make_flow()), "--scorer", saved(make_llama(), "scorer")]
     return ["generation", *models, "--data", data, "--samples", 3]
+
+
+@pytest.mark.filterwarnings("ignore:This model was not trained on lanes")
+def test_a_parents_long_context_is_not_the_length_of_a_sample(klflow_eval, make_llama, saved, jsonl):
+    scorer = make_llama()
+    model = converted(vocab_size=258, max_position_embeddings=8192, num_hidden_layers=1)
+    flags = ["--model", saved((model, scorer[1])), "--scorer", saved(scorer, "scorer"), "--samples", 1, "--json"]
+    flags += ["--data", jsonl([{"text": "a" * 999}]), "--tokens-per-step", 16]
+    for more, length in (([], 256), (["--min-new-tokens", 260], 260)):
+        report = klflow_eval("generation", *flags, *more)
+        assert report["settings"]["generation"]["max_new_tokens"] == report["results"][0]["mean_tokens"] == length
 
 
 def test_a_sweep_draws_its_frontier_and_saves_the_best_setting(klflow_eval, command, tmp_path):

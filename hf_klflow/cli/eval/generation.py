@@ -102,7 +102,7 @@ def measure(args: argparse.Namespace) -> Measured:
     grid, scorer_path = _grid(args), locate(args.scorer, "scorer")
     data, source = inputs.read_data(args, args.samples)
     real_texts, pipe = inputs.plain_texts(data), load_pipeline(args)
-    length = sample_length(pipe, args.max_new_tokens)
+    length = sample_length(pipe, args.max_new_tokens, args.min_new_tokens)
     grid = [{**point, "max_new_tokens": length} for point in grid]
     resolved = [inputs.settings_in_force(pipe, settings) for settings in grid]  # a conflict shows before any work
     scorer = causal_lm(scorer_path, pipe.device)
