@@ -1,4 +1,4 @@
-"""The two kinds of judge, each a function from a question to a reply: a local chat model, and an endpoint.
+"""Judges that write, each a function from a question to a reply: a local chat model, and an endpoint.
 
 The endpoint's key has a variable of its own, so that a key meant for one service never goes to another by default.
 One POST needs no client library.

@@ -1,15 +1,23 @@
 """What the metrics share: optional imports, checks of their inputs, averages with standard errors, outside models."""
 
+import contextlib
 import math
 import os
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
 import torch
 from tqdm.auto import tqdm
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForSeq2SeqLM,
+    AutoTokenizer,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
 
 from hf_klflow.common import extras
 from hf_klflow.common.hardware import default_device, default_dtype
@@ -88,13 +96,28 @@ def pretrained(loader: type[Loaded], name: str | os.PathLike[str], what: str, **
         raise OSError(f"No {what} could be loaded from {name}: {reason}") from error
 
 
-def causal_lm(source: Scorer, device: Device = None) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
+def causal_lm(
+    source: Scorer, device: Device = None, *, or_seq2seq: bool = False
+) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
     """A model and its tokenizer, from a folder or Hub name. A pair that is loaded already stays where it is."""
     if isinstance(source, tuple):
         return source
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"Give a folder, a Hub name or a (model, tokenizer) pair, not a {type(source).__name__}.")
     device = torch.device(device or default_device())
-    dtype = default_dtype(pretrained(AutoConfig, source, "causal language model").dtype, device)
-    model = pretrained(AutoModelForCausalLM, source, "causal language model", dtype=dtype)
+    what = "causal or encoder-decoder language model" if or_seq2seq else "causal language model"
+    config = pretrained(AutoConfig, source, what)
+    loader = AutoModelForSeq2SeqLM if or_seq2seq and config.is_encoder_decoder else AutoModelForCausalLM
+    model = pretrained(loader, source, what, dtype=default_dtype(config.dtype, device))
     return model.to(device), pretrained(AutoTokenizer, source, "tokenizer")
+
+
+@contextlib.contextmanager
+def without_dropout(model: PreTrainedModel) -> Iterator[None]:
+    """The caller's model may be in training, and goes back to it."""
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(was_training)

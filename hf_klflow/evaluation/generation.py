@@ -22,6 +22,7 @@ from hf_klflow.evaluation.common import (
     perplexity,
     pretrained,
     progress,
+    without_dropout,
 )
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.text.codec import TextCodec
@@ -69,17 +70,14 @@ def generative_perplexity(
     documents = [start + tokens for tokens in TextCodec(tokenizer).encode_all(texts)]
     rows = [(index, window) for index, tokens in enumerate(documents) for window in _windows(tokens, length)]
     rows.sort(key=lambda row: -len(row[1]["input_ids"]))
-    nats, was_training = [0.0] * len(texts), model.training
-    model.eval()
-    try:
+    nats = [0.0] * len(texts)
+    with without_dropout(model):
         for first in progress(range(0, len(rows), batch_size), "Scoring"):
             chunk = rows[first : first + batch_size]
             batch = {name: tensor.to(model.device) for name, tensor in collate([row for _, row in chunk]).items()}
             logits = model(batch["input_ids"], attention_mask=batch["attention_mask"], use_cache=False).logits
             for (index, _), row, labels in zip(chunk, logits, batch["labels"], strict=True):
                 nats[index] += torch.nn.functional.cross_entropy(row[:-1].float(), labels[1:], reduction="sum").item()
-    finally:
-        model.train(was_training)
     return perplexity(nats, [max(0, len(tokens) - 1) for tokens in documents])
 
 

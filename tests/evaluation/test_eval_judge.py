@@ -1,12 +1,16 @@
 import json
+import math
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 import torch
+from kit import STORIES
+from transformers import T5Config, T5ForConditionalGeneration
 
 from hf_klflow.evaluation import chat as _chat
 from hf_klflow.evaluation.judge import parse_grades
+from hf_klflow.evaluation.shuffling import shuffle_sentences, shuffle_words
 
 KEY = "made-up-key"
 GRADES = "Grammar: 8/10\nCreativity: 6/10\nConsistency: 7/10\nPlot: 5/10"
@@ -105,7 +109,7 @@ def test_the_command_grades_real_text_and_samples(klflow_eval, server, make_flow
 def test_a_local_chat_model_is_asked_through_its_template(metric, make_llama, saved):
     model, tokenizer = make_llama(length=1024)
     with pytest.raises(ValueError, match="no chat template"):
-        metric("judge").compute(predictions=["One."], judge=(model, tokenizer))
+        metric("judge").compute(predictions=["One."], judge=(model, tokenizer), max_reply_tokens=128)
 
     # Each token alone decides the next: the template's last, ">", leads to one that spells the grades, then the end.
     tokenizer.chat_template = "{{ messages[0]['content'] }}{% if add_generation_prompt %}>{% endif %}"
@@ -116,7 +120,80 @@ def test_a_local_chat_model_is_asked_through_its_template(metric, make_llama, sa
             weight.fill_("norm" in name)
         for axis, (token, following) in enumerate([(tokenizer.encode(">")[0], 258), (258, 257)]):
             model.model.embed_tokens.weight[token, axis] = model.lm_head.weight[following, axis] = 1
-    result = metric("judge").compute(predictions=["One.", "Two."], judge=saved((model, tokenizer)))
+    result = metric("judge").compute(predictions=["One.", "Two."], judge=saved((model, tokenizer)), max_reply_tokens=8)
     assert [result[name] for name in ("grammar", "creativity", "consistency", "plot", "unparsed")] == [8, 6, 7, 5, 0]
     with pytest.raises(ValueError, match="the judge holds 1024"):
-        metric("judge").compute(predictions=["long" * 200], judge=(model, tokenizer))
+        metric("judge").compute(predictions=["long" * 200], judge=(model, tokenizer), max_reply_tokens=128)
+
+
+def answering(make_llama, **logits):
+    """A causal model that gives these letters these logits after any text, and every other token 0."""
+    model, tokenizer = make_llama(length=256)
+    with torch.no_grad():
+        for name, weight in model.named_parameters():
+            weight.fill_("norm" in name or "embed" in name)
+        for letter, logit in logits.items():
+            model.lm_head.weight[tokenizer.encode(letter)[0], 0] = logit
+    return model, tokenizer
+
+
+def test_a_grade_is_the_probability_of_yes_in_any_spelling(metric, make_llama):
+    judge = answering(make_llama, y=5, Y=5 + math.log(2), n=5, N=-20)
+    result = metric("judge").compute(predictions=["One."], judge=judge)
+    assert result["plot"] == pytest.approx(1 + 9 * 3 / 4, rel=1e-4)
+    with pytest.raises(ValueError, match="the judge holds 256"):
+        metric("judge").compute(predictions=["long" * 200], judge=judge)
+
+
+def test_a_judge_that_begins_with_something_else_gives_no_grade(metric, make_llama, caplog):
+    result = metric("judge").compute(predictions=["One."], judge=answering(make_llama, T=20))
+    assert (result["plot"], result["unparsed"], result["first_unparsed_reply"]) == (None, 1, "T")
+    assert "--max-reply-tokens" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["chat", "encoder-decoder"])
+def test_grades_follow_the_first_token_that_the_judge_would_generate(kind, metric, make_llama, saved, monkeypatch):
+    monkeypatch.setattr("hf_klflow.evaluation.yes_no.LEAST_PROBABILITY", 0)  # random weights answer nothing
+    (model, tokenizer), question = make_llama(length=256), "One.\n\nDoes this story make sense? Answer yes or no."
+    if kind == "chat":
+        tokenizer.chat_template, question = "[{{ messages[0]['content'] }}]", f"[{question}]"
+        judge = model, tokenizer
+    else:
+        shape = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2}
+        model = T5ForConditionalGeneration(T5Config(vocab_size=258, decoder_start_token_id=3, **shape)).eval()
+        judge = saved((model, tokenizer))
+    options = {"max_new_tokens": 1, "output_logits": True, "return_dict_in_generate": True}
+    weights = model.generate(**tokenizer(question, return_tensors="pt"), **options).logits[0][0].exp()
+    yes, no = (weights[tokenizer.encode(letters)].sum().item() for letters in ("yY", "nN"))
+    result = metric("judge").compute(predictions=["One."], judge=judge)
+    assert result["plot"] == pytest.approx(1 + 9 * yes / (yes + no), rel=1e-4)
+
+
+def test_the_command_warns_of_a_judge_that_grades_word_salad_alike(
+    klflow_eval, make_flow, make_llama, saved, jsonl, caplog
+):
+    judge, data = saved(answering(make_llama, y=5, n=5), "judge"), jsonl([{"text": text} for text in STORIES[:5]])
+    table = klflow_eval("judge", "--model", saved(make_flow(32)), "--judge", judge, "--data", data, "--samples", 5)
+    assert "5.50 ± 0.00" in table and "grammar,creativity,consistency,plot" in table
+    assert "cannot clearly tell 5 texts from copies with shuffled words" in caplog.text
+
+
+def test_only_the_aspects_that_miss_a_shuffle_are_unreliable(metric, server, caplog):
+    stories = [f"{story} One went. Two came. Three sat. Four ran. Five ate." for story in STORIES[:5]]
+    salad = "Grammar: 2/10 Creativity: {}/10 Consistency: 1/10 Plot: 1/10"
+    server.answers += [completion(GRADES)] * 5
+    server.answers += [completion(salad.format(grade)) for grade in (1, 10, 1, 10, 3)]  # lower, but not steadily
+    server.answers += [completion(GRADES.replace("7/10", "4/10"))] * 5
+    result = metric("judge").compute(predictions=stories, judge="big", endpoint=server.url)
+    assert result["unreliable"] == ["creativity", "plot"]
+    assert [result[f"{name}_drop_words"] for name in ("grammar", "creativity")] == [6, 1]
+    assert [result[f"{name}_drop_sentences"] for name in ("consistency", "plot")] == [3, 0]
+    assert "shuffled sentences, in: plot." in caplog.text
+
+
+def test_shuffles_move_whole_words_or_sentences_and_keep_a_fragment_last():
+    sentences = ['"Hi!" said Tom.', "He had 2.5 cakes.", "Why?", "Sue ran.", "Ben sat."]
+    text = " ".join([*sentences, "And then"])
+    mixed, salad = shuffle_sentences(text), shuffle_words(text)
+    assert mixed != text and mixed.endswith(" And then") and all(sentence in mixed for sentence in sentences)
+    assert salad != text and sorted(salad.split()) == sorted(text.split())

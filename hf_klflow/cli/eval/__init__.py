@@ -14,7 +14,7 @@ MEASURES = {
     "generation": (generation, "score samples by perplexity, entropy and repetition, or sweep settings"),
     "seq2seq": (seq2seq, "compare answers with references by BLEU, ROUGE-L and BERTScore"),
     "infilling": (infilling, "fill hidden lines of MBPP programs and run their tests"),
-    "judge": (judge, "have a chat model grade stories"),
+    "judge": (judge, "have a language model grade stories"),
 }
 
 

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 def _cell(row: Mapping[str, object], name: str, form: str) -> str:
     if row.get(name) is None:
         return "-"
+    if isinstance(value := row[name], list):
+        return ",".join(value) or "none"
     error = row.get(f"{name}_se")
     return format(row[name], form) + ("" if error is None else f" ± {error:{form}}")
 

@@ -1,0 +1,35 @@
+"""Model-labelled grades for real stories and the bundled story models, with one check of the judge for all of them.
+
+python benchmarks/judging.py --data STORIES --output benchmarks/results/judge.json
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+from transformers import pipeline
+
+from hf_klflow.data import load_data
+from hf_klflow.evaluation.generation import cut_texts
+from hf_klflow.evaluation.judge import YES_NO_QUESTIONS, grade_texts, make_judge
+from hf_klflow.evaluation.sampling import Input, generate
+from hf_klflow.model.bundled import BUNDLED
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--data", required=True)
+parser.add_argument("--output", required=True, type=Path)
+parser.add_argument("--models", nargs="+", default=["bundled-lanes", "bundled"])
+parser.add_argument("--judge", default="google/flan-t5-base")
+parser.add_argument("--samples", type=int, default=16)
+parser.add_argument("--tokens", type=int, default=96)
+args = parser.parse_args()
+
+judge = make_judge(args.judge)
+pipes = {name: pipeline("kl-flow-generation", model=BUNDLED.get(name, name)) for name in args.models}
+stories = load_data(args.data, split="test", validation_size=0)["train"]["text"][: args.samples]
+rows = {"real": grade_texts(cut_texts(stories, pipes[args.models[0]].tokenizer, args.tokens), judge)}
+for name, pipe in pipes.items():
+    texts = [text for [text] in generate(pipe, [Input("")] * args.samples, seed=0, max_new_tokens=args.tokens)]
+    rows[name] = {**grade_texts(texts, judge, check=False), "texts": texts}
+settings = {"grades": "model-labelled", "judge": args.judge, "tokens": args.tokens, "questions": YES_NO_QUESTIONS}
+args.output.write_text(json.dumps({"settings": settings, "results": rows}, indent=1) + "\n")
