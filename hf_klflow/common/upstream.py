@@ -16,7 +16,7 @@ from typing import Any
 from huggingface_hub.errors import EntryNotFoundError
 from transformers import AutoConfig, Pipeline, PreTrainedConfig, PreTrainedModel, pipelines
 from transformers.models.auto import auto_factory
-from transformers.utils import cached_file
+from transformers.utils import cached_file, chat_template_utils
 
 
 def optional_file(source: str | os.PathLike[str], name: str, **options: object) -> str | None:
@@ -115,7 +115,9 @@ def share_text_generation(model_type: str, ours: type[Pipeline]) -> None:
     usual: Any = pipelines._resolve_impl(task["impl"])
 
     class TextGenerationPipeline(usual):
-        def __new__(cls, model: PreTrainedModel, *args: object, **kwargs: object) -> Any:
+        def __new__(cls, model: PreTrainedModel | None = None, *args: object, **kwargs: object) -> Any:
+            if cls is not TextGenerationPipeline or model is None:  # a user's subclass keeps its own methods
+                return super().__new__(cls)
             return (ours if model.config.model_type == model_type else usual)(model, *args, **kwargs)
 
     task["impl"] = TextGenerationPipeline
@@ -147,8 +149,6 @@ def extend_peft(peft_model: type, kind: type, load: Callable[..., object], save:
     _wrap(peft_model, "save_pretrained", saving)
 
 
-def stream_error(message: str) -> object:
-    """What the handlers of `transformers serve` take from a stream's queue as its failure."""
-    from transformers.cli.serving.utils import _StreamError
-
-    return _StreamError(message)
+def template_variables(template: str) -> frozenset[str]:
+    """The names that a chat template reads. Only transformers' own Jinja environment can parse every template."""
+    return chat_template_utils._get_template_variables(template)

@@ -1,28 +1,43 @@
-"""Writes for the handlers of `transformers serve`, through our pipeline, one request at a time."""
+"""Writes the server's answers through our pipeline, one request at a time."""
 
 import asyncio
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, TypedDict
+import threading
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
-from transformers import GenerationConfig
 from transformers.generation import BaseStreamer
 
-from hf_klflow.common.upstream import stream_error
+from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.outputs import Output
 from hf_klflow.generation.settings import stop_strings
+from hf_klflow.integrations.prompts import Prompt, PromptReader
+from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
+from hf_klflow.integrations.reasoning import CONTENT, ReasoningSplitter
 from hf_klflow.model.generating import call_seed, resolve_settings
-from hf_klflow.pipeline import Item, KLFlowPipeline, new_text
+from hf_klflow.pipeline import Item, KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
-from hf_klflow.text.layout import Layout
-
-_UNLIMITED = 2**62  # the handlers would replace `None` with a limit of their own
 
 
-class Prompt(TypedDict):
-    input_ids: list[int]  # which the handlers count
-    item: Item
+class Piece(NamedTuple):
+    """More text for the content or the reasoning of one choice."""
+
+    choice: int
+    field: str
+    text: str
+
+
+class Ending(NamedTuple):
+    choice: int
+    reason: str
+    tokens: int
+
+
+Event = Piece | Ending
 
 
 def settled(text: str, stops: Sequence[str], finished: bool) -> str:
@@ -36,107 +51,112 @@ def settled(text: str, stops: Sequence[str], finished: bool) -> str:
     return text[: len(text) - max(begun, default=0)]
 
 
-class Answer(BaseStreamer):
-    """The text of one request as it grows. Each new piece goes to `send`."""
+def finish_reason(output: Output) -> str:
+    """A text that was ended at a sentence because its room ran out, or that ran out of time, ended for its length."""
+    stopped = output.stop is not None and output.stop(output.request.pieces[0], output.parts[0])
+    return "stop" if stopped or output.end_token is not None else "length"
 
-    def __init__(
-        self, decode: Callable[[list[int]], str], stops: Sequence[str], send: Callable[[str], object] | None
-    ) -> None:
-        self.decode, self.stops, self.send = decode, stops, send
+
+def _adjust_logits(body: Body, prompt_length: int, history: Tensor, logits: Tensor) -> Tensor:
+    """OpenAI's `logit_bias` and penalties. These count the answer's tokens, and not the prompt's."""
+    counts = torch.bincount(history[0, prompt_length:], minlength=logits.shape[-1])
+    logits = logits - body.frequency_penalty * counts - body.presence_penalty * (counts > 0)
+    logits[:, list(body.logit_bias)] += logits.new_tensor(list(body.logit_bias.values()))
+    return logits
+
+
+@dataclasses.dataclass
+class _Job:
+    """What the choices of one request share."""
+
+    body: Body
+    arguments: dict[str, object]  # for the pipeline
+    stops: list[str]
+    cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+
+class _Answer(BaseStreamer):
+    """The text of one choice as it grows. Each new piece goes to `send`, with the name of its field."""
+
+    def __init__(self, job: _Job, prompt: Prompt, codec: TextCodec, send: Callable[[str, str], None]) -> None:
+        self.job, self.send = job, send
+        self.splitter = ReasoningSplitter(prompt.reasoning, codec, prompt.tokens) if prompt.reasoning else None
+        self.decode = self.splitter.decode if self.splitter else prompt.decode
         self.tokens: list[int] = []
-        self.text, self.saw_prompt, self.cancelled = "", False, False
-
-    @property
-    def total_tokens(self) -> int:
-        return len(self.tokens)
-
-    def cancel(self) -> None:
-        self.cancelled = True
+        self.sent: dict[str, int] = {}  # characters of each field
+        self.saw_prompt = False
 
     def put(self, value: Tensor) -> None:
-        if self.cancelled:
+        if self.job.cancelled.is_set():
             raise CancelledError
         if self.saw_prompt:
             self.tokens += value[0].tolist()
-            if self.send is not None:
-                self._update(finished=False)
+            if self.job.body.stream:
+                self.update(finished=False)
         self.saw_prompt = True
 
     def end(self) -> None:
-        self._update(finished=True)
+        """This is called after an error too, when what was held back is not final."""
 
-    def _update(self, finished: bool) -> None:
-        if piece := settled(self.decode(self.tokens), self.stops, finished)[len(self.text) :]:
-            self.text += piece
-            if self.send is not None and not self.cancelled:
-                self.send(piece)
+    def update(self, finished: bool) -> None:
+        text = settled(self.decode(self.tokens), self.job.stops, finished)
+        for field, whole in (self.splitter.split(text, finished) if self.splitter else {CONTENT: text}).items():
+            if piece := whole[self.sent.get(field, 0) :]:
+                self.sent[field] = len(whole)
+                self.send(field, piece)
 
 
 class Engine:
-    """Stands in for transformers' `EngineClient`, which would take padding for text and knows none of our layouts."""
+    def __init__(self, pipe: KLFlowPipeline) -> None:
+        self.pipe, self.reader = pipe, PromptReader(pipe)
+        # Prompts have a thread of their own, so that a bad one is refused while another request is being answered.
+        self.reading, self.writing = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 
-    use_cb = is_dead = False
-    process_running = True
-
-    def __init__(self, pipe: KLFlowPipeline, name: str) -> None:
-        self.pipe, self.model_id, self.model_config = pipe, name, pipe.model.config
-        self.generation_config = GenerationConfig(max_new_tokens=_UNLIMITED)  # so the model's own settings apply
-        self.codec, self.worker = TextCodec(pipe.tokenizer), ThreadPoolExecutor(1)
-
-    def processor(self, given: object, return_tensors: str | None = None) -> Prompt:
-        """The handlers call this as they would a tokenizer."""
-        item = self.pipe.preprocess(given, gap_marker=None)
-        tokens, layout = item["request"].pieces[0], Layout.of(self.model_config)
-        if len(tokens) >= layout.length or layout.truncated(tokens) != tokens:
-            raise ValueError(
-                f"The prompt has {len(tokens)} tokens, and this model holds {layout.length} with its answer."
-            )
-        return {"input_ids": tokens + item["request"].begun, "item": item}
-
-    def _start(
-        self, prompt: Prompt, asked: dict[str, Any], send: Callable[[str], object] | None = None
-    ) -> tuple[Answer, Future[None]]:
-        """Refuses a bad request at once, while it can still be given an error's status."""
-        item = prompt["item"]
-        given = {name: value for name, value in asked.items() if value not in (None, _UNLIMITED) and name != "seed"}
-        settings = resolve_settings(self.pipe.model, None, given)
+    async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:
+        """The number of tokens in the prompts, and the answers as they are written. A bad request is refused here."""
+        for token in body.logit_bias:
+            check_integer("A token id in logit_bias", token, 0, self.pipe.model.config.vocab_size - 1)
+        arguments = body.settings()
+        settings = resolve_settings(self.pipe.model, None, arguments)
         if settings.num_return_sequences != 1:
-            raise ValueError("A request gets one answer. Make a request for each.")
-        seed = call_seed(asked.get("seed"), settings)
-        answer = Answer(functools.partial(new_text, self.codec, item), stop_strings(settings), send)
+            raise Refusal("Ask for several answers with n, not with num_return_sequences.", "generation_config")
+        job = _Job(body, {**arguments, "seed": call_seed(body.seed, settings)}, stop_strings(settings))
+        prompts = await asyncio.wrap_future(self.reading.submit(self.reader.read, body))
+        return sum(len(prompt.tokens) for prompt in prompts), self._events(job, prompts)
 
-        def write() -> None:
-            (output,) = self.pipe.forward([item], **given, seed=seed, streamer=answer)[0]["outputs"]
-            asked["max_new_tokens"] = output.budget  # from this the handlers tell whether the text ended by itself
-
-        return answer, self.worker.submit(write)
-
-    async def generate_non_streaming(self, prompt: Prompt, asked: dict[str, Any]) -> tuple[str, int, list[int]]:
-        answer, work = self._start(prompt, asked)
-        try:
-            await asyncio.wrap_future(work)
-        finally:  # also when the client has hung up
-            answer.cancel()
-        return answer.text, len(prompt["input_ids"]), answer.tokens
-
-    def generate_streaming(
-        self, prompt: Prompt, asked: dict[str, Any], response_parser: None = None
-    ) -> tuple[asyncio.Queue[object], Answer]:
-        """The queue gets pieces of text, and then `None` or an error."""
-        queue: asyncio.Queue[object] = asyncio.Queue()
+    async def _events(self, job: _Job, prompts: list[Prompt]) -> AsyncIterator[Event]:
+        queue: asyncio.Queue[Event | None] = asyncio.Queue()
         loop = asyncio.get_running_loop()
 
-        def send(entry: object) -> None:
-            loop.call_soon_threadsafe(queue.put_nowait, entry)
+        def send(event: Event) -> None:
+            loop.call_soon_threadsafe(queue.put_nowait, event)
 
-        answer, work = self._start(prompt, asked, send)
+        def write() -> None:
+            for choice, prompt in enumerate(prompt for prompt in prompts for _ in range(job.body.n)):
+                self._write(job, prompt, choice, send)
 
-        def finish(done: Future[None]) -> None:
-            if not answer.cancelled and not done.cancelled():
-                send(None if done.exception() is None else stream_error(str(done.exception())))
+        work = loop.run_in_executor(self.writing, write)
+        work.add_done_callback(lambda _: queue.put_nowait(None))
+        try:
+            while (event := await queue.get()) is not None:
+                yield event
+            await work  # raises what went wrong
+        finally:  # also when the client has hung up
+            job.cancelled.set()
+            work.cancel()
 
-        work.add_done_callback(finish)
-        return queue, answer
+    def _write(self, job: _Job, prompt: Prompt, choice: int, send: Callable[[Event], None]) -> None:
+        """A choice gets the noise of the input with its number in one call of the pipeline."""
+        body = job.body
+        item: Item = {**prompt.item, "request": dataclasses.replace(prompt.item["request"], index=choice)}
+        answer = _Answer(job, prompt, self.reader.codec, lambda field, text: send(Piece(choice, field, text)))
+        adjusts = body.logit_bias or body.frequency_penalty or body.presence_penalty
+        processors = [functools.partial(_adjust_logits, body, len(prompt.tokens))] if adjusts else None
+        arguments = {**job.arguments, "streamer": answer, "logits_processor": processors}
+        (output,) = self.pipe.forward([item], **arguments)[0]["outputs"]
+        answer.update(finished=True)
+        send(Ending(choice, finish_reason(output), len(answer.tokens)))
 
     def shutdown(self) -> None:
-        self.worker.shutdown(wait=False, cancel_futures=True)
+        for thread in (self.reading, self.writing):
+            thread.shutdown(wait=False, cancel_futures=True)

@@ -1,65 +1,104 @@
-"""The web application of `transformers serve`, with one of our pipelines as its engine."""
+"""The routes of OpenAI's API, with one of our pipelines behind them.
 
+The handlers of `transformers serve` are not used: they give one choice, and guess from its length why it ended.
+"""
+
+import contextlib
 import json
-from collections.abc import Mapping
-from typing import Any
+import logging
+import time
+from collections.abc import AsyncIterator
 
-from fastapi import FastAPI, HTTPException, Request
-from fastapi.responses import JSONResponse
-from transformers.cli.serving.chat_completion import UNUSED_CHAT_COMPLETION_FIELDS, ChatCompletionHandler
-from transformers.cli.serving.completion import UNUSED_LEGACY_COMPLETION_FIELDS, CompletionHandler
-from transformers.cli.serving.model_manager import ModelManager, canonical_model_id
-from transformers.cli.serving.server import build_server
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from transformers.cli.serving.utils import CancelOnDisconnect, EventStream, RequestIdMiddleware
 
-from hf_klflow.integrations.engine import Engine, Prompt
+from hf_klflow.integrations.engine import Engine
+from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
+from hf_klflow.integrations.replies import Json, Reply
 from hf_klflow.pipeline import KLFlowPipeline
 
-ROUTES = ("/v1/chat/completions", "/v1/completions", "/v1/models", "/health")
-_BOOKKEEPING = {"user", "metadata", "store", "service_tier", "parallel_tool_calls"}  # none changes an answer
-_UNSUPPORTED = {*UNUSED_CHAT_COMPLETION_FIELDS, *UNUSED_LEGACY_COMPLETION_FIELDS} - _BOOKKEEPING
-_UNSUPPORTED |= {"suffix", "tools", "chat_template_kwargs"}
-_NEUTRAL = {"n": 1, "best_of": 1, "tool_choice": "none", "response_format": {"type": "text"}, "modalities": ["text"]}
+logger = logging.getLogger(__name__)
 
 
-def _supported(body: Mapping[str, object]) -> dict[str, object]:
-    """transformers would pass over these fields, and tell only its own log."""
-    for name in sorted(body.keys() & _UNSUPPORTED):
-        if body[name] and body[name] != _NEUTRAL.get(name):
-            raise ValueError(f"This server does not support {name}={body[name]!r:.40}.")
-    settings = body.get("generation_config")
-    if settings is not None and not (isinstance(settings, str) and isinstance(json.loads(settings), dict)):
-        raise ValueError("generation_config must be a string that holds a JSON object of settings.")
-    return {name: value for name, value in body.items() if name not in _UNSUPPORTED | _BOOKKEEPING}
+def _described(error: Exception) -> tuple[int, Json]:
+    """An error's status, and its body in OpenAI's form."""
+    status, message, param, code = 400, str(error), None, None
+    if isinstance(error, Refusal):
+        status, param, code = error.status, error.param, error.code
+    elif isinstance(error, HTTPException):
+        status, message = error.status_code, error.detail
+    elif isinstance(error, RequestValidationError):
+        message = "The body must be a JSON object, sent as application/json."
+    elif not isinstance(error, ValueError):
+        status, message = 500, f"{type(error).__name__}: {error}"
+    kind = "server_error" if status == 500 else "invalid_request_error"
+    return status, {"error": {"message": message, "type": kind, "param": param, "code": code}}
 
 
-class _Completions(CompletionHandler):
-    async def handle_request(self, body: dict[str, object], request_id: str) -> object:
-        return await super().handle_request(_supported(body), request_id)
+async def _error_response(request: Request, error: Exception) -> Response:
+    status, body = _described(error)
+    return Response(json.dumps(body), status, media_type="application/json")  # escaped, as it may quote broken text
 
 
-class _Chats(ChatCompletionHandler):
-    async def handle_request(self, body: dict[str, object], request_id: str) -> object:
-        if not (isinstance(body.get("messages"), list) and body["messages"]):
-            raise ValueError("messages must be a list with at least one message.")
-        return await super().handle_request(_supported(body), request_id)
-
-    def render_messages(self, engine: Engine, messages: list[dict[str, Any]], body: dict[str, object]) -> Prompt:
-        return engine.processor(messages)
-
-
-async def _refusal(request: Request, error: Exception) -> JSONResponse:
-    """In OpenAI's form. Its client shows no reason that is given in transformers' form."""
-    status, message = (error.status_code, error.detail) if isinstance(error, HTTPException) else (400, str(error))
-    return JSONResponse({"error": {"message": message, "type": "invalid_request_error"}}, status)
+async def _event_stream(chunks: AsyncIterator[Json]) -> AsyncIterator[str]:
+    try:
+        async for chunk in chunks:
+            yield f"data: {json.dumps(chunk)}\n\n"
+    except Exception as error:  # the status has been sent, so the error goes into the stream
+        logger.exception("A request failed.")
+        yield f"data: {json.dumps(_described(error)[1])}\n\n"
+    yield "data: [DONE]\n\n"
 
 
 def build_app(pipe: KLFlowPipeline, name: str) -> FastAPI:
     """Answers OpenAI's clients that ask for the model `name`."""
-    models = ModelManager()
-    models.force_model, models.engines[canonical_model_id(name)] = name, Engine(pipe, name)
-    state = models.generation_state
-    app = build_server(models, _Chats(models, state), _Completions(models, state), None, None, None)
-    app.router.routes[:] = [route for route in app.routes if getattr(route, "path", None) in ROUTES]
-    for kind in (ValueError, HTTPException):
-        app.add_exception_handler(kind, _refusal)
+    engine = Engine(pipe)
+    listing = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "klflow"}
+
+    @contextlib.asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        yield
+        engine.shutdown()
+
+    def check_model(asked: str | None) -> None:
+        if asked not in (None, name):
+            raise Refusal(f"This server has only the model {name!r}, not {asked!r}.", "model", 404, "model_not_found")
+
+    async def answer(body: ChatBody | CompletionBody) -> Response:
+        check_model(body.model)
+        reply = Reply(name, isinstance(body, ChatBody), *await engine.start(body))
+        if not body.stream:
+            return Response(json.dumps(await reply.whole()), media_type="application/json")
+        chunks = reply.chunks(bool(body.stream_options.include_usage))
+        return EventStream(_event_stream(chunks), media_type="text/event-stream")
+
+    app = FastAPI(lifespan=lifespan, openapi_url=None)
+    app.add_middleware(RequestIdMiddleware)
+    app.add_middleware(CancelOnDisconnect)
+    for kind in (ValueError, HTTPException, RequestValidationError, Exception):
+        app.add_exception_handler(kind, _error_response)
+
+    @app.post("/v1/chat/completions")
+    async def chat(fields: Json) -> Response:
+        return await answer(ChatBody.of(fields))
+
+    @app.post("/v1/completions")
+    async def complete(fields: Json) -> Response:
+        return await answer(CompletionBody.of(fields))
+
+    @app.get("/v1/models")
+    async def list_models() -> Json:
+        return {"object": "list", "data": [listing]}
+
+    @app.get("/v1/models/{model:path}")
+    async def show_model(model: str) -> Json:
+        check_model(model)
+        return listing
+
+    @app.get("/health")
+    async def health() -> Json:
+        return {"status": "ok"}
+
     return app

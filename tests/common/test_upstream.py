@@ -1,6 +1,7 @@
 """Fails when a private part of transformers that we rely on changes, or when another creeps in."""
 
 import ast
+import copy
 import shutil
 from pathlib import Path
 
@@ -71,6 +72,21 @@ def test_patches_leave_other_models_and_their_adapters_alone(tmp_path, tokenizer
     assert pipe.model.active_adapters() == ["default"] and pipe.tokenizer.name_or_path == str(tmp_path / "base")
     with pytest.raises(ValueError, match="model_type"):
         transformers.AutoConfig.from_pretrained(tmp_path / "adapter")
+
+
+@pytest.mark.parametrize("make", [tiny_parent, tiny_model])
+def test_subclass_of_the_registered_text_generation_class_keeps_its_methods(make, tokenizer):
+    class Counting(PIPELINE_REGISTRY.supported_tasks["text-generation"]["impl"]):
+        def postprocess(self, outputs, **options):
+            return outputs["generated_sequence"].shape[-1]
+
+    pipe = transformers.pipeline("text-generation", make(), tokenizer=tokenizer, pipeline_class=Counting)
+    assert copy.copy(pipe)("~~", max_new_tokens=3, min_new_tokens=3) == 2 + 3
+
+
+def test_variables_of_a_template_are_found_among_transformers_own_tags():
+    template = "{% generation %}{% set a = 1 %}{{ a }}{{ mood }}{% endgeneration %}"
+    assert upstream.template_variables(template) == {"mood"}
 
 
 def test_only_our_default_model_goes_without_a_warning(monkeypatch, tmp_path, tokenizer, caplog):

@@ -1,13 +1,17 @@
+import contextlib
 import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import openai
 import pytest
+import torch
+import trl
 import uvicorn
 from integrations.clients import served
 from kit import STORIES
-from parents import converted
+from parents import converted, lay_out
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.cli import main
@@ -25,9 +29,15 @@ def pipe():
     return KLFlowPipeline(converted(), tokenizer)
 
 
+@contextlib.contextmanager
+def client_of(pipe):
+    with served("tiny", pipe) as address, openai.OpenAI(base_url=address, api_key="-", max_retries=0, timeout=30) as it:
+        yield it
+
+
 @pytest.fixture(scope="module")
 def client(pipe):
-    with served("tiny", pipe) as address, openai.OpenAI(base_url=address, api_key="-", max_retries=0, timeout=30) as it:
+    with client_of(pipe) as it:
         yield it
 
 
@@ -87,13 +97,20 @@ def test_client_that_hangs_up_frees_the_server_for_the_next(client):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"n": 2}, "n=2"),
+        ({"best_of": 2}, "best_of=2"),
+        ({"logprobs": 0}, "logprobs=0"),
+        ({"frequency_penalty": -3}, "frequency_penalty=-3"),
+        ({"logit_bias": {"300": 1}}, "token id in logit_bias"),
+        ({"prompt": [1, 300]}, "token id in prompt"),
+        ({"prompt": []}, "one or more"),
+        ({"stop": ""}, "stop.0="),
+        ({"extra_body": {"top_k": 4}}, "go in generation_config"),
         ({"suffix": "."}, "suffix"),
         ({"prompt": "~" * 99}, "99 tokens"),
-        ({"max_tokens": 0}, "max_new_tokens"),
+        ({"max_tokens": 0}, "max_tokens=0"),
         ({"seed": -(2**70)}, "seed"),
         ({"extra_body": {"generation_config": '{"num_beams": 4}'}}, "no beam search"),
-        ({"extra_body": {"generation_config": {"top_k": 4}}}, "a string that holds"),
+        ({"extra_body": {"generation_config": "[4]"}}, "generation_config="),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -105,14 +122,148 @@ def test_what_cannot_be_done_is_refused(client, options, message):
 
 def test_failure_while_streaming_reaches_the_client(client, pipe, monkeypatch):
     monkeypatch.setattr(pipe.model, "_write", lambda *_: 1 / 0)
-    with pytest.raises(openai.APIError):
-        complete(client, True)
+    for stream in (False, True):
+        with pytest.raises(openai.APIError, match="division by zero"):
+            complete(client, stream)
 
 
 def test_only_the_served_model_is_offered(client):
-    assert [model.id for model in client.models.list()] == ["tiny"]
-    with pytest.raises(openai.APIStatusError, match="pinned to 'tiny'"):
+    assert [model.id for model in client.models.list()] == [client.models.retrieve("tiny").id] == ["tiny"]
+    with pytest.raises(openai.NotFoundError, match="only the model 'tiny'") as error:
         complete(client, model="other")
+    assert (error.value.param, error.value.code) == ("model", "model_not_found")
+    with pytest.raises(openai.BadRequestError, match="a JSON object"):
+        client.post("/completions", cast_to=object, body=["Tom"])
+
+
+def test_stream_has_openais_chunks_and_ends_with_done(client):
+    options = {"max_tokens": 3, "n": 2, "stream": True, "stream_options": {"include_usage": True}}
+    with client.chat.completions.with_streaming_response.create(model="tiny", messages=CHAT, **options) as response:
+        *lines, last = [line.removeprefix("data: ") for line in response.iter_lines() if line]
+    *chunks, usage = map(openai.types.chat.ChatCompletionChunk.model_validate_json, lines)
+    assert (last, usage.choices, usage.usage.completion_tokens) == ("[DONE]", [], 6)
+    choices = [chunk.choices[0] for chunk in chunks]
+    assert [choice.index for choice in choices if choice.delta.role] == [0, 1]
+    assert [(each.index, each.finish_reason) for each in choices if each.finish_reason] == [
+        (0, "length"),
+        (1, "length"),
+    ]
+
+
+def test_each_prompt_of_a_list_gets_n_choices_as_text_or_as_token_ids(client, pipe):
+    prompts = ["Tom found", "Sue"]
+    records = pipe(["Tom found"] * 2 + ["Sue"] * 2, return_full_text=False, max_new_tokens=4, seed=0)
+    ids = pipe.tokenizer(prompts)["input_ids"]
+    for given in (prompts, ids):
+        reply = client.completions.create(model="tiny", prompt=given, n=2, max_tokens=4, seed=0)
+        assert [(each.index, each.text) for each in reply.choices] == [
+            (index, record["generated_text"]) for index, (record,) in enumerate(records)
+        ]
+        assert (reply.usage.prompt_tokens, reply.usage.completion_tokens) == (len(ids[0] + ids[1]), 16)
+    assert complete(client, True, prompt=ids[0], max_tokens=4, seed=0) == reply.choices[0].text
+
+
+def bias(pipe, **tokens):
+    return {str(pipe.tokenizer.convert_tokens_to_ids(token)): value for token, value in tokens.items()}
+
+
+@pytest.mark.parametrize("sampler", ["lanes", "sampling"])
+def test_logit_bias_forces_a_token_in_completions_and_chats(client, pipe, sampler):
+    settings = {"sampler": sampler, "num_inference_steps": 2}
+    options = {"max_tokens": 3, "logit_bias": bias(pipe, x=100), "extra_body": {"generation_config": settings}}
+    reply = client.chat.completions.create(model="tiny", messages=CHAT, **options)
+    assert complete(client, **options) == reply.choices[0].message.content == "xxx"
+
+
+def test_last_allowed_token_that_is_a_stop_gives_stop(client, pipe):
+    reply = client.completions.create(model="tiny", prompt="Tom", max_tokens=2, stop="xx", logit_bias=bias(pipe, x=100))
+    assert (reply.choices[0].text, reply.choices[0].finish_reason) == ("", "stop")
+
+
+def test_penalties_are_openais_and_a_text_that_is_wound_up_gives_length(tokenizer):
+    model = lay_out(converted(), end_token_id=tokenizer.eos_token_id)
+    model.get_output_embeddings().weight.detach().zero_()  # so the bias is the whole logit
+    pipe = KLFlowPipeline(model, tokenizer)
+    options = {"prompt": "aaaa", "max_tokens": 5, "temperature": 0, "logit_bias": bias(pipe, a=52, b=50.5)}
+    with client_of(pipe) as client:
+        assert complete(client, frequency_penalty=1, **options) == "aabab"  # a has 52, 51, 50, 50, 49
+        assert complete(client, presence_penalty=2, **options) == "abaaa"
+        assert complete(client, frequency_penalty=-2, **options) == "aaaaa"
+        for token, reason in ((".", "length"), (tokenizer.eos_token, "stop")):
+            reply = client.completions.create(model="tiny", prompt="a", logit_bias=bias(pipe, **{token: 100}))
+            assert reply.choices[0].finish_reason == reason and reply.usage.total_tokens < 60  # of 64
+
+
+def with_template(tokenizer, name, marks=()):
+    tokenizer.chat_template = (Path(trl.__file__).parent / f"chat_templates/{name}.jinja").read_text()
+    tokenizer.add_tokens(list(marks), special_tokens=True)
+    return KLFlowPipeline(converted(vocab_size=len(tokenizer), max_position_embeddings=1024), tokenizer)
+
+
+def test_template_gets_its_arguments_and_its_refusal_reaches_the_client(tokenizer):
+    pipe, chat = (
+        with_template(tokenizer, "qwen3_5_think"),
+        [{"role": "system", "content": "Be"}, {"role": "user", "content": "Tom"}],
+    )
+    with client_of(pipe) as client:
+
+        def ask(messages, **arguments):
+            extra = {"chat_template_kwargs": arguments}
+            return client.chat.completions.create(model="tiny", messages=messages, max_tokens=1, extra_body=extra)
+
+        for arguments in ({"enable_thinking": False}, {}):
+            rendered = tokenizer.apply_chat_template(chat, add_generation_prompt=True, **arguments)["input_ids"]
+            assert ask([{**chat[0], "role": "developer"}, chat[1]], **arguments).usage.prompt_tokens == len(rendered)
+        with pytest.raises(openai.BadRequestError, match="System message must be at the beginning"):
+            ask(chat[::-1])
+        for name in ("enable_thinkng", "chat_template", "add_generation_prompt"):
+            with pytest.raises(openai.BadRequestError, match=f"no argument '{name}'"):
+                ask(chat, **{name: False})
+
+
+HARMONY = ["<|start|>", "<|channel|>", "<|message|>", "<|end|>"]
+
+
+@pytest.mark.parametrize(
+    ("template", "marks", "written", "reasoning"),
+    [
+        ("qwen3", [], "<think>\nHm é\n</think>\n\nA <think> b", "Hm é"),
+        ("qwen3", [], "A <think> b", ""),
+        ("deepseek_r1_distill", ["</think>", "<pad>"], "Hm\n</think>\nA <think><pad> b", "Hm"),
+        ("gemma4", ["<|channel>", "<channel|>"], "<|channel>thought\nHm<channel|>A <think> b", "Hm"),
+        (
+            "gptoss",
+            HARMONY,
+            "<|channel|>analysis<|message|>Hm<|end|><|start|>assistant<|channel|>final<|message|>A <think> b",
+            "Hm",
+        ),
+        ("gptoss", HARMONY, "A <think> b", ""),
+        ("qwen3", None, "((Hm))A <think> b", "Hm"),
+    ],
+    ids=lambda value: value[:12] if isinstance(value, str) else "",
+)
+def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasoning, tokenizer):
+    pipe = with_template(tokenizer, template, marks or ())
+    if marks is None:  # the tokenizer's own description wins
+        fields = {"thinking": {"open": "((", "close": "))"}, "content": {}}
+        tokenizer.response_template = {"start_anchor": "assistant\n", "fields": fields}
+    tokens, forward = tokenizer.encode(written + "!?"), pipe.forward
+
+    def dictated(batch, **options):
+        def force(history, logits):
+            wanted = tokens[history.shape[1] - len(batch[0]["request"].pieces[0])]
+            return logits.masked_fill(torch.arange(logits.shape[1]) != wanted, -torch.inf)
+
+        return forward(batch, **{**options, "logits_processor": [force]})
+
+    pipe.forward = dictated
+    options = {"model": "tiny", "messages": [{"role": "user", "content": "<think>"}], "stop": "!?"}
+    with client_of(pipe) as client:
+        message = client.chat.completions.create(**options).choices[0].message
+        deltas = [chunk.choices[0].delta for chunk in client.chat.completions.create(**options, stream=True)]
+    for parts in ([message], deltas):
+        assert "".join(getattr(part, "reasoning_content", "") for part in parts) == reasoning
+        assert "".join(part.content or "" for part in parts) == "A <think> b"
 
 
 def test_command_listens_on_loopback_and_says_when_it_cannot(pipe, tmp_path, monkeypatch, capsys):

@@ -1,0 +1,58 @@
+"""The engine's events in OpenAI's forms: one whole reply, or the chunks of a stream."""
+
+import collections
+import time
+import uuid
+from collections.abc import AsyncIterator, Mapping
+
+from hf_klflow.integrations.engine import Ending, Event
+from hf_klflow.integrations.reasoning import CONTENT
+
+Json = dict[str, object]
+
+
+class Reply:
+    """To one request for a chat completion, or else for a text completion."""
+
+    def __init__(self, model: str, chat: bool, prompt_tokens: int, events: AsyncIterator[Event]) -> None:
+        self.chat, self.prompt_tokens, self.events = chat, prompt_tokens, events
+        self.completion_tokens = 0
+        identifier = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
+        self.head: Json = {"id": identifier, "created": int(time.time()), "model": model}
+
+    def _usage(self) -> Json:
+        counts = {"prompt_tokens": self.prompt_tokens, "completion_tokens": self.completion_tokens}
+        return {**counts, "total_tokens": sum(counts.values())}
+
+    def _choice(self, index: int, key: str, message: Mapping[str, str | None], reason: str | None = None) -> Json:
+        text = {key: message} if self.chat else {"text": message.get(CONTENT, "")}
+        return {"index": index, **text, "logprobs": None, "finish_reason": reason}
+
+    async def whole(self) -> Json:
+        choices, texts = [], collections.defaultdict[str, str](str)
+        async for event in self.events:
+            if isinstance(event, Ending):
+                message = {"role": "assistant", CONTENT: "", "refusal": None, **texts}
+                choices.append(self._choice(event.choice, "message", message, event.reason))
+                self.completion_tokens += event.tokens
+                texts.clear()
+            else:
+                texts[event.field] += event.text
+        kind = "chat.completion" if self.chat else "text_completion"
+        return {**self.head, "object": kind, "choices": choices, "usage": self._usage()}
+
+    async def chunks(self, include_usage: bool) -> AsyncIterator[Json]:
+        head = {**self.head, "object": "chat.completion.chunk" if self.chat else "text_completion"}
+        head |= {"usage": None} if include_usage else {}
+        begun = set()
+        async for event in self.events:
+            if self.chat and event.choice not in begun:
+                begun.add(event.choice)
+                yield {**head, "choices": [self._choice(event.choice, "delta", {"role": "assistant", CONTENT: ""})]}
+            if isinstance(event, Ending):
+                self.completion_tokens += event.tokens
+                yield {**head, "choices": [self._choice(event.choice, "delta", {}, event.reason)]}
+            else:
+                yield {**head, "choices": [self._choice(event.choice, "delta", {event.field: event.text})]}
+        if include_usage:
+            yield {**head, "choices": [], "usage": self._usage()}
