@@ -174,13 +174,17 @@ class KLFlowLM(TemplateLM):
 
     def _encode_pair(self, context: str, continuation: str) -> Pair:
         """The harness cuts the joint tokens at the context's length. Where a token spans the cut, that loses text."""
-        codec, stem = self.scorer.codec, context.rstrip()
-        given, whole = self.tok_encode(stem), self.tok_encode(context + continuation)
-        shared = next((place for place, token in enumerate(given) if whole[place : place + 1] != [token]), len(given))
-        if shared < len(given):
-            alone = codec.encode_inner([context[len(stem) :] + continuation], markup=True)[0]
-            if codec.decode(given + alone) == codec.decode(whole):  # WordPiece would have begun another word
-                return given, alone
+        codec, whole = self.scorer.codec, self.tok_encode(context + continuation)
+        stem = context.rstrip()  # white space at its end belongs to the next word, unless it has joined the last one
+        given = self.tok_encode(stem)
+        for start in (given, self.tok_encode(context)):
+            if whole[: len(start)] == start:
+                return start, whole[len(start) :]
+        alone = codec.encode_inner([context[len(stem) :] + continuation], markup=True)[0]
+        if codec.decode(given + alone) == codec.decode(whole):
+            return given, alone
+        # WordPiece would have begun another word, so the joined word is scored whole.
+        shared = next(place for place, token in enumerate(given) if whole[place : place + 1] != [token])
         return whole[:shared], whole[shared:]
 
     def _batched(self, work: Callable[[list[Item]], list[Result]], items: list[Item], bar: tqdm) -> list[Result]:

@@ -50,7 +50,7 @@ def test_untrained_conversion_gets_the_harnesss_own_answers_for_its_parent(famil
         ("llama", {"start_token_id": 0}, {}, True),
         ("llama", {"start_token_id": 0, "answer_tokens": 8}, {}, True),
         ("llama", {"end_token_id": 0, "lane_tokens": 4}, {"tokens_per_step": 2}, False),
-        ("bert", {}, {}, True),
+        ("bert", {}, {"sampler": "lanes"}, True),
     ],
     ids=str,
 )
@@ -59,7 +59,9 @@ def test_trained_model_is_scored_by_its_nll(family, layout, settings, exact, tok
     lm = KLFlowLM(model, tokenizer, **settings)
     context, whole = (torch.tensor([tokenizer.encode(text)]) for text in ("Tom found", "Tom found a red hat."))
     labels = whole.masked_fill(torch.arange(whole.shape[1]) < context.shape[1], -100)
-    nats = model.nll(whole, labels=labels, tokenizer=tokenizer, **{"tokens_per_step": 1, **settings}).item()
+    nats = model.nll(
+        whole, labels=labels, tokenizer=tokenizer, tokens_per_step=settings.get("tokens_per_step", 1)
+    ).item()
     assert ask(lm, "loglikelihood", ("Tom found", " a red hat.")) == [(pytest.approx(-nats, rel=1e-4), False)]
     assert lm.get_model_info()["likelihood"] == ("exact" if exact else "bound")
 
@@ -95,6 +97,13 @@ def test_continuation_that_joins_the_contexts_last_token_is_scored_whole(continu
     tokenizer.add_eos_token = True  # which must not come between the two
     ((value, _),) = ask(KLFlowLM(converted(busy=False), tokenizer), "loglikelihood", ("Tom fou", continuation))
     assert value == log_likelihood(tiny_parent(), context, target)
+
+
+def test_line_end_that_joins_the_contexts_last_token_stays_in_the_context(tokenizer):
+    tokenizer.add_tokens([":\n"])
+    lm = KLFlowLM(converted(busy=False, vocab_size=301), tokenizer)
+    expected = log_likelihood(tiny_parent(vocab_size=301), [*tokenizer.encode("Tom"), 300], tokenizer.encode("Sue"))
+    assert ask(lm, "loglikelihood", ("Tom:\n", "Sue"))[0][0] == expected
 
 
 def test_wordpiece_scores_the_joined_word_and_refuses_what_it_drops():
