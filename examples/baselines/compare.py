@@ -1,6 +1,7 @@
 """Trains every method at one size, on the same tokens in the same order, and writes tables and plots.
 
     compare.py stories    --data STORIES --output-dir DIR
+    compare.py jumps      --data STORIES --output-dir DIR
     compare.py ablations  --data STORIES --output-dir DIR
     compare.py pairs      --data PAIRS --output-dir DIR
     compare.py taught     --data PAIRS_WITH_A_TEACHERS_ANSWERS --output-dir DIR
@@ -11,19 +12,30 @@ Run it again to go on: it resumes from checkpoints, and skips each figure that D
 
 import argparse
 import json
+import math
+import statistics
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import datasets
+import few_steps
 import measures
 import report
 from clock import StepClock
-from methods import ABLATIONS, CONDITIONAL, METHODS, TAUGHT, Method
+from methods import ABLATIONS, CONDITIONAL, FEW_STEPS, METHODS, TAUGHT, Method
+from openings import Scorer
 from transformers import AutoTokenizer, set_seed
 
-from hf_klflow import KLFlowConfig, KLFlowPipeline, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow import (
+    KLFlowConfig,
+    KLFlowDistillationTrainer,
+    KLFlowModel,
+    KLFlowPipeline,
+    KLFlowTrainer,
+    KLFlowTrainingArguments,
+)
 from hf_klflow.cli.data import add_source_arguments, source_options
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import is_first_process
@@ -32,10 +44,13 @@ from hf_klflow.training.checkpoints import last_whole_checkpoint
 from hf_klflow.training.tokenizer import train_tokenizer
 
 ENTROPY_MARGIN = 0.15  # methods are compared this far below the entropy of real text
+DISTILLATION_STEPS, DISTILLATION_TEMPERATURE = 0.1, 0.72  # the steps as a share of the training's
+FURTHER_RATE = 0.002  # half of the first run's peak, since the weights have settled
 # Preset, vocabulary, length, sequences in a step, steps. The paper's sizes come to its 4B tokens.
 SIZES = {
     "small": {
         "stories": ("tiny", 2048, 64, 32, 3000),
+        "jumps": ("tiny", 2048, 64, 32, 3000),
         "ablations": ("tiny", 2048, 64, 32, 400),
         "pairs": ("tiny", 3072, 80, 32, 7000),
         "taught": ("tiny", 3072, 80, 32, 7000),
@@ -43,6 +58,7 @@ SIZES = {
     },
     "paper": {
         "stories": ("150m", 50257, 512, 512, 15259),
+        "jumps": ("150m", 50257, 512, 512, 15259),
         "ablations": ("150m", 50257, 512, 512, 2000),
         "pairs": ("1.5b", 50257, 512, 512, 15259),
         "taught": ("1.5b", 50257, 512, 512, 15259),
@@ -61,7 +77,7 @@ class Run:
         names = ("preset", "vocab_size", "length", "batch", "max_steps", "samples", "limit", "draws")
         terms = {name: getattr(args, name) for name in names} | {"rows": len(train)}
         terms |= {"tokenizer": Path(args.tokenizer).name} if args.tokenizer else {}
-        if args.comparison == "stories":
+        if args.comparison in ("stories", "jumps"):
             terms |= {"scorer": Path(args.scorer).name, "test_split": args.test_split, "openings": "mid-story"}
         self.results = (
             json.loads(self.file.read_text()) if self.file.exists() else {"label": method.label, "terms": terms}
@@ -80,35 +96,55 @@ class Run:
                 self.file.with_suffix(".part").replace(self.file)
         return self.results[key]
 
-    @cached_property
-    def pipe(self) -> KLFlowPipeline:
-        args, size, clock = self.args, len(self.tokenizer), StepClock()
-        set_seed(0)
-        shape = {"vocab_size": size, "max_position_embeddings": args.length}
-        model = self.method.build(KLFlowConfig.from_preset(args.preset, **shape, **self.method.changes(size)))
-        device_batch = min(args.batch, args.device_batch)
+    def _trained(
+        self, model: KLFlowModel, folder: Path, cost: str, kind: type = KLFlowTrainer, batch: int = 0, **changes: Any
+    ) -> KLFlowPipeline:
+        """Trains in `folder`, unless that is done, and records the minutes as `cost`."""
+        args, clock, batch = self.args, StepClock(), batch or self.args.batch
+        device_batch = min(batch, args.device_batch)
         training = KLFlowTrainingArguments(
-            str(self.folder),
-            max_steps=args.max_steps,
+            str(folder),
             per_device_train_batch_size=device_batch,
             bf16=bf16_is_faster(default_device()),
             tasks="lines" if args.comparison == "code" else None,
             train_sampling_strategy="group_by_length" if args.comparison in ("pairs", "taught") else "random",
             save_total_limit=1,
             overwrite_output_dir=True,
-            **self.method.arguments,
+            **{"max_steps": args.max_steps, **self.method.arguments, **changes},
         )
-        training.gradient_accumulation_steps = max(1, args.batch // (device_batch * training.world_size))
-        checkpoint = last_whole_checkpoint(str(self.folder))
-        if checkpoint and checkpoint.endswith(f"-{args.max_steps}"):
-            return KLFlowPipeline(self.method.model.from_pretrained(checkpoint), self.tokenizer, device=training.device)
-        trainer = KLFlowTrainer(
-            model, training, train_dataset=self.train, processing_class=self.tokenizer, callbacks=[clock]
-        )
-        trainer.train(checkpoint)
-        self.measure("training_minutes", lambda: sum(clock.seconds) / len(clock.seconds) * args.max_steps / 60)
-        trained = self.method.model.from_pretrained(last_whole_checkpoint(str(self.folder)))
+        training.gradient_accumulation_steps = max(1, batch // (device_batch * training.world_size))
+        checkpoint = last_whole_checkpoint(str(folder))
+        if not (checkpoint and checkpoint.endswith(f"-{training.max_steps}")):
+            trainer = kind(
+                model, training, train_dataset=self.train, processing_class=self.tokenizer, callbacks=[clock]
+            )
+            trainer.train(checkpoint)
+            self.measure(cost, lambda: sum(clock.seconds) / len(clock.seconds) * training.max_steps / 60)
+        trained = self.method.model.from_pretrained(last_whole_checkpoint(str(folder)))
         return KLFlowPipeline(trained, self.tokenizer, device=training.device)
+
+    @cached_property
+    def pipe(self) -> KLFlowPipeline:
+        args, size = self.args, len(self.tokenizer)
+        set_seed(0)
+        shape = {"vocab_size": size, "max_position_embeddings": args.length}
+        model = self.method.build(KLFlowConfig.from_preset(args.preset, **shape, **self.method.changes(size)))
+        return self._trained(model, self.folder, "training_minutes")
+
+    @cached_property
+    def further(self) -> KLFlowPipeline:
+        """KL-Flow is distilled. A baseline is trained on, for as long as that took."""
+        model, folder = self.method.model.from_pretrained(self.pipe.model.name_or_path), Path(f"{self.folder}-further")
+        changes = {"seed": 1, "warmdown_steps": 0.8}
+        if self.method.model is KLFlowModel:
+            steps = self.measure("distilled", lambda: max(1, round(DISTILLATION_STEPS * self.args.max_steps)))
+            model.generation_config.temperature = DISTILLATION_TEMPERATURE
+            changes |= {"kind": KLFlowDistillationTrainer, "batch": max(1, self.args.batch // 4), "max_steps": steps}
+        else:
+            minutes = json.loads(self.file.with_name("klflow.json").read_text())["further_minutes"]
+            steps = math.ceil(self.args.max_steps * minutes / self.results["training_minutes"])
+            changes |= {"max_steps": self.measure("further_steps", lambda: steps), "learning_rate": FURTHER_RATE}
+        return self._trained(model, folder, "further_minutes", **changes)
 
 
 def stories(run: Run, name: str, data: Any) -> None:
@@ -127,6 +163,34 @@ def stories(run: Run, name: str, data: Any) -> None:
     if name == "klflow":
         ways = [{**way, "tokens_per_step": 2} for way in measures.SAMPLERS]
         run.measure("samplers", lambda: [measures.search_temperature(run.pipe, way, entropy, test) for way in ways])
+
+
+def jumps(run: Run, name: str, data: Any) -> None:
+    args = run.args
+
+    def openings(split: str, count: int | None) -> measures.Openings:
+        return measures.Openings(list(data[split]["text"][:count]), run.tokenizer, args.length, args.scorer)
+
+    test, tuning = openings("test", args.limit), openings("validation", few_steps.TUNING_TEXTS)
+    run.measure("new_tokens", lambda: test.new)
+    run.measure("real", openings("test", 2 * args.samples).real_text)
+    real = openings("validation", args.limit).real
+    entropy = run.measure("entropy", lambda: statistics.mean(few_steps.entropies(test, real)) - ENTROPY_MARGIN)
+    tuning.scorer = test.scorer
+    judge = Scorer(args.tuning_scorer, 2 * args.length) if args.tuning_scorer else test.scorer
+
+    def tune(pipe: KLFlowPipeline, rate: int) -> list[few_steps.Point]:
+        ways = [{**way, "tokens_per_step": rate} for way in run.method.ways(pipe.model.config)]
+        return few_steps.tune(pipe, ways, entropy, tuning, judge)
+
+    for stage, pipe in (("first", lambda: run.pipe), ("further", lambda: run.further)):
+        texts = data["test"]["text"][: args.samples]
+        run.measure(f"{stage}_likelihood", lambda p=pipe, t=texts: measures.likelihood(p(), t, args.draws))
+        for rate in few_steps.RATES:
+            tuned = run.measure(f"{stage}_{rate}_tuning", lambda p=pipe, r=rate: tune(p(), r))
+            run.measure(
+                f"{stage}_{rate}", lambda p=pipe, t=tuned: few_steps.measure(p(), t, entropy, test, args.samples)
+            )
 
 
 def ablations(run: Run, name: str, data: Any) -> None:
@@ -149,7 +213,9 @@ def pairs(run: Run, name: str, data: Any) -> None:
 def taught(run: Run, name: str, data: Any) -> None:
     rows = data["validation"][: run.args.limit]
     ways = measures.TAUGHT_WAYS + (measures.FLOW_WAYS if name == "klflow" else [])
-    run.measure("answers", lambda: [measures.answers(run.pipe, way, rows["prompt"], rows["completion"]) for way in ways])
+    run.measure(
+        "answers", lambda: [measures.answers(run.pipe, way, rows["prompt"], rows["completion"]) for way in ways]
+    )
 
 
 def code(run: Run, name: str, data: Any) -> None:
@@ -163,7 +229,7 @@ def code(run: Run, name: str, data: Any) -> None:
 
 def read(args: argparse.Namespace) -> dict[str, Any]:
     data = dict(load_data(args.data, **source_options(args)))
-    if args.comparison == "stories":
+    if args.comparison in ("stories", "jumps"):
         data["test"] = load_data(args.data, **{**source_options(args), "split": args.test_split}, validation_size=0)[
             "train"
         ]
@@ -177,7 +243,7 @@ def read(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    comparisons = {work.__name__: work for work in (stories, ablations, pairs, taught, code)}
+    comparisons = {work.__name__: work for work in (stories, jumps, ablations, pairs, taught, code)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("comparison", choices=comparisons)
@@ -187,6 +253,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--only", nargs="+", metavar="METHOD", help="some of the methods, for running several commands side by side")
     add("--tokenizer", help="default: a byte-level BPE of the training data")
     add("--scorer", default="openai-community/gpt2", help="stories: the causal language model that scores samples")
+    add("--tuning-scorer", help="jumps: a cheaper one, by which ways of sampling are chosen on validation stories")
     add("--test-split", default="test", help="stories: the split to report on")
     add("--mbpp", help="code: MBPP as JSON Lines. Its training split is added to --data")
     add("--allow-code-execution", action="store_true", help="code: run generated programs here; it is no sandbox")
@@ -204,9 +271,9 @@ def main(argv: list[str] | None = None) -> None:
     for name in ("mbpp", "allow_code_execution") if args.comparison == "code" else ():
         if not getattr(args, name):
             parser.error(f"{args.comparison} needs --{name.replace('_', '-')}")
-    methods = {"stories": METHODS, "ablations": ABLATIONS, "taught": TAUGHT}.get(args.comparison) or {
-        name: METHODS[name] for name in CONDITIONAL[args.comparison]
-    }
+    methods = {"stories": METHODS, "jumps": FEW_STEPS, "ablations": ABLATIONS, "taught": TAUGHT}.get(
+        args.comparison
+    ) or {name: METHODS[name] for name in CONDITIONAL[args.comparison]}
     if unknown := set(args.only or ()) - set(methods):
         parser.error(f"unknown method {unknown.pop()}; choose from {', '.join(methods)}")
 

@@ -18,6 +18,7 @@ from hf_klflow.generation.flow_run import Draft
 from hf_klflow.network.denoiser import Denoiser
 
 LAST_TIME = 0.999
+ORDER_NOISE = 4.5
 
 
 def hidden_states(denoiser: Denoiser, tokens: Tensor, revealed: Tensor, times: Tensor) -> Tensor:
@@ -32,8 +33,16 @@ def hidden_states(denoiser: Denoiser, tokens: Tensor, revealed: Tensor, times: T
     )
 
 
+def _ranks(denoiser: Denoiser, values: Tensor, among: Tensor) -> Tensor:
+    """For each open position, the share of its row's positions `among` these that have a higher value."""
+    batch = denoiser.batch
+    higher = (batch.spread(values)[batch.rows] > values[:, None]) & (others := batch.spread(among)[batch.rows])
+    return (higher.sum(-1) + 0.5) / others.sum(-1)
+
+
 class DFMMethod:
     corrector = 0.0  # the rate at which revealed tokens are masked again
+    surest_first = False  # whether a step reveals the likeliest of its draws, as MaskGIT does, or a random few
 
     @staticmethod
     def _masked_loss(denoiser: Denoiser, hidden: Tensor, targets: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,6 +91,10 @@ class DFMMethod:
             )
             coin = uniform(fork(fork(keys, step), 0))
             drawn = chooser.draw(logits, uniform(fork(fork(keys, step), 1)), everywhere)
+            if self.surest_first and not last:  # MaskGIT's noise on the order falls with time
+                noise = (1 - t) * ORDER_NOISE * -(-coin.log()).log()
+                sureness = logits.log_softmax(-1).gather(-1, drawn[:, None])[:, 0] + noise
+                coin = torch.where(revealed, coin, _ranks(denoiser, sureness, ~revealed))
             tokens = torch.where(revealed, tokens, drawn)
             revealed = torch.where(revealed, coin > again, coin <= chance)
             yield Draft(tokens)

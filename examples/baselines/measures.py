@@ -28,9 +28,10 @@ SAMPLERS = [
 
 
 def _settings(pipe: KLFlowPipeline, way: Settings) -> Settings:
-    """The corrector is no setting of KL-Flow's, so it goes to the method."""
+    """Masked diffusion's own settings are none of KL-Flow's, so they go to the method."""
     pipe.model.method.corrector = way.get("corrector", 0.0)
-    return {name: value for name, value in way.items() if name != "corrector"}
+    pipe.model.method.surest_first = way.get("surest_first", False)
+    return {name: value for name, value in way.items() if name not in ("corrector", "surest_first")}
 
 
 class Openings:
@@ -49,26 +50,34 @@ class Openings:
     def real_text(self) -> Figures:
         return self.scorer(self.openings, self.real)
 
+    def write(self, pipe: KLFlowPipeline, way: Settings, seed: int = 0, batch_size: int = 32) -> list[str]:
+        settings = _settings(pipe, way) | dict.fromkeys(("min_new_tokens", "max_new_tokens"), self.new)
+        written = generate(pipe, list(map(Input, self.openings)), seed, batch_size=batch_size, **settings)
+        return [text for [text] in written]
+
     def continued(self, pipe: KLFlowPipeline, way: Settings) -> Figures:
         """Lanes take more calls for some texts than for others, so each is written by itself."""
-        openings, calls = self.openings, []
-        size = 1 if pipe.model.generation_config.sampler == "lanes" else 32
-        settings = _settings(pipe, way) | dict.fromkeys(("min_new_tokens", "max_new_tokens"), self.new)
+        size, calls = 1 if pipe.model.generation_config.sampler == "lanes" else 32, []
         with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
-            texts = [text for [text] in generate(pipe, list(map(Input, openings)), 0, batch_size=size, **settings)]
+            texts = self.write(pipe, way, batch_size=size)
         tokens_a_call = self.new * math.ceil(len(texts) / size) / len(calls)
-        return {**way, **self.scorer(openings, texts), "tokens_a_call": tokens_a_call, "first_text": texts[0]}
+        return {**way, **self.scorer(self.openings, texts), "tokens_a_call": tokens_a_call, "first_text": texts[0]}
+
+
+def next_temperature(points: list[Figures], entropy: float, overshoot: float) -> float:
+    """The one that should land `overshoot` nats across `entropy` from the last point."""
+    (t_0, h_0), (t_1, h_1) = ((math.log(p["temperature"]), p["entropy"]) for p in (points * 2)[-2:])
+    slope = max(0.15, (h_1 - h_0) / (t_1 - t_0)) if t_1 != t_0 else 0.6  # nats for each unit of log temperature
+    miss = entropy - h_1
+    return round(math.exp(t_1 + max(-0.7, min(0.7, (miss + math.copysign(overshoot, miss)) / slope))), 3)
 
 
 def search_temperature(pipe: KLFlowPipeline, way: Settings, entropy: float, openings: Openings) -> list[Figures]:
     """A few temperatures, each chosen to land just across `entropy` from the last. Every method gets as many."""
-    points, temperature, slope = [], 1.0, 0.6  # nats of entropy for each unit of log temperature
+    points, temperature = [], 1.0
     for _ in range(TRIES):
         points.append(openings.continued(pipe, {**way, "temperature": temperature}))
-        (t_0, h_0), (t_1, h_1) = ((math.log(p["temperature"]), p["entropy"]) for p in (points * 2)[-2:])
-        slope = max(0.15, (h_1 - h_0) / (t_1 - t_0)) if t_1 != t_0 else slope
-        miss = entropy - h_1
-        temperature = round(math.exp(t_1 + max(-0.7, min(0.7, (miss + math.copysign(0.03, miss)) / slope))), 3)
+        temperature = next_temperature(points, entropy, overshoot=0.03)
     return points
 
 

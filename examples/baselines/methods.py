@@ -126,6 +126,13 @@ METHODS = {
 BASELINES = ("autoregressive", "dfm", "sedd")
 CONDITIONAL = {"pairs": ("klflow", "lanes", *BASELINES), "code": ("klflow", *BASELINES)}
 
+FEW_STEPS = {
+    "klflow": replace(METHODS["klflow"], label="KL-Flow", ways=lambda config: [{"sampler": "jump"}]),
+    **{
+        name: replace(METHODS[name], ways=lambda config: [*_correctors(config), {"top_k": 0, "surest_first": True}])
+        for name in ("dfm", "sedd")
+    },
+}
 # On a teacher's answers. Masked diffusion is the same network without the flow, so it has all the same ways to decode.
 TAUGHT = {
     "klflow": replace(METHODS["klflow"], label="KL-Flow", arguments={"masked_share": 0.75, "prompt_dropout": 0.1}),

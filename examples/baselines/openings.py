@@ -42,11 +42,20 @@ class Scorer:
         pairs = zip(logits[:, :-1], labels[:, first:], strict=True)
         return [F.cross_entropy(row, wanted, reduction="sum").item() for row, wanted in pairs]
 
-    def __call__(self, openings: Sequence[str], texts: Sequence[str]) -> Figures:
-        contexts = [[self.tokenizer.eos_token_id, *self._encode(opening)] for opening in openings]
-        rests, nats = [self._encode(text)[: self.tokens] for text in texts], []
+    def tokens_of(self, text: str) -> list[int]:
+        return self._encode(text)[: self.tokens]
+
+    def each(self, openings: Sequence[str], texts: Sequence[str]) -> tuple[list[float], list[list[int]]]:
+        """Each text's negative log-likelihood, and the tokens that it is of."""
+        start_token = self.tokenizer.bos_token_id if self.tokenizer.bos_token else self.tokenizer.eos_token_id
+        contexts = [[start_token, *self._encode(opening)] for opening in openings]
+        rests, nats = [self.tokens_of(text) for text in texts], []
         for start in range(0, len(rests), BATCH):
             nats += self._nats(contexts[start : start + BATCH], rests[start : start + BATCH])
+        return nats, rests
+
+    def __call__(self, openings: Sequence[str], texts: Sequence[str]) -> Figures:
+        nats, rests = self.each(openings, texts)
         return {
             **perplexity(nats, [len(rest) for rest in rests]),
             **mean("entropy", [unigram_entropy(rest) for rest in rests]),

@@ -4,12 +4,15 @@ import json
 from pathlib import Path
 from typing import Any
 
+import few_steps
 from matplotlib.figure import Figure
 from measures import HIDDEN
 from methods import PLOTTED_RATES, RATES
 
 from hf_klflow.evaluation import draw_frontiers, perplexity_at_entropy
 
+WAY_NAMES = ("sampler", "num_inference_steps", "tokens_per_step", "confidence_threshold", "guidance_scale")
+WAY_NAMES += ("top_k", "temperature", "corrector")
 Results = list[dict[str, Any]]
 
 
@@ -79,6 +82,27 @@ def stories(results: Results, folder: Path) -> str:
     )
 
 
+def jumps(results: Results, folder: Path) -> str:
+    curves = few_steps.curves(results)
+    rows = [[label, *(f"{value:.1f} ± {error:.1f}" for value, error in curve)] for label, curve in curves.items()]
+    costs = [
+        [
+            run["label"],
+            *(_cell(run.get(f"{stage}_likelihood"), "nats_per_token", 2) for stage in ("first", "further")),
+            *(_cell(run, f"{stage}_minutes", 1) for stage in ("training", "further")),
+        ]
+        for run in results
+    ]
+    few_steps.draw(results, folder / "few-steps.png")
+    return "\n\n".join(
+        [
+            f"Generative perplexity at an entropy of {results[0]['entropy']:.2f} nats:",
+            _table(["method", *(f"{rate} a step" for rate in few_steps.RATES)], rows),
+            _table(["method", "nats per token", "afterwards", "minutes", "further minutes"], costs),
+        ]
+    )
+
+
 def ablations(results: Results, folder: Path) -> str:
     rows = [
         [run["label"], _cell(run.get("likelihood"), "nats_per_token", 3), _cell(run, "training_minutes", 1)]
@@ -91,7 +115,7 @@ def pairs(results: Results, folder: Path) -> str:
     rows = [
         [
             run["label"],
-            _way(row, ("sampler", "tokens_per_step", "top_k", "temperature", "corrector")),
+            _way(row, WAY_NAMES),
             _cell(row, "corpus_bleu", 1),
             _cell(row, "rouge_l_mean", 1),
             _cell(row, "tokens_a_call", 1),
@@ -122,6 +146,7 @@ def code(results: Results, folder: Path) -> str:
 def write(comparison: str, folder: Path, names: list[str]) -> str:
     files = [folder / f"{name}.json" for name in names]
     results = [json.loads(file.read_text()) for file in files if file.exists()]
-    text = {work.__name__: work for work in (stories, ablations, pairs, code)}[comparison](results, folder)
+    writers = {work.__name__: work for work in (stories, jumps, ablations, pairs, code)} | {"taught": pairs}
+    text = writers[comparison](results, folder)
     (folder / "tables.md").write_text(text + "\n", encoding="utf-8")
     return text

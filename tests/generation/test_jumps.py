@@ -19,7 +19,9 @@ MODELS = {
 def test_jumps_are_euler_steps_that_weigh_the_evidence_one_jump_past_their_end():
     model, levels = oracle_model(), [0.0, 1.0, 2.0, 3.0]
     options = {"max_flow_time": time_at_level(3, 4), "time_schedule": "signal", "num_inference_steps": 3}
-    written = model.generate(sampler="jump", temperature=0.8, max_new_tokens=2, num_return_sequences=200, seed=0, **options)
+    written = model.generate(
+        sampler="jump", temperature=0.8, max_new_tokens=2, num_return_sequences=200, seed=0, **options
+    )
     seeds = torch.tensor([derive_seed(derive_seed(0, 0, number), 0) for number in range(200)])
     keys = fork(seeds[:, None], torch.tensor([1, 2])).flatten()
     z = exponential_rows(keys, token_codes(4, "cpu")).double().view(200, 2, 4)
