@@ -6,10 +6,10 @@ OPENING := One day, a little fox found a shiny key.
 .PHONY: demo gpu-check test lint
 
 demo: $(READY)
-	@printf '\n== The paper'"'"'s hybrid sampler, on the bundled model: all tokens emerge together\n'
-	@$(BIN)/klflow generate "$(OPENING)" --sampler hybrid --max-new-tokens 160 --seed 0 --count-calls
 	@printf '\n== Lanes, on the bundled lanes model: several sentences grow side by side\n'
 	@$(BIN)/klflow generate "$(OPENING)" --model bundled-lanes --sampler lanes --seed 0 --count-calls
+	@printf '\n== The paper'"'"'s flow in jumps, on the bundled model: all tokens emerge together\n'
+	@$(BIN)/klflow generate "$(OPENING)" --sampler jump --tokens-per-step 4 --temperature 0.65 --max-new-tokens 64 --seed 0 --count-calls
 	@printf '\n== Filling "Tom lost his <mask>. He was very <mask>."\n'
 	@$(BIN)/klflow generate "Tom lost his <mask>. He was very <mask>." -n 3 --seed 0
 

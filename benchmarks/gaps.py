@@ -1,9 +1,9 @@
-"""Gaps filled by a masked parent with no training, beside transformers' fill-mask, and scored by GPT-2.
+"""Short gaps filled by a masked parent with no training, beside T5-small and transformers' fill-mask.
 
     python benchmarks/gaps.py --data newstest2014.jsonl --text-column translation.en [--output out.json]
 
-Each sentence of 15 to 30 tokens loses a run of whole words of 1 to 8 tokens, each length equally often. fill-mask is
-told that length and fills every position at once. We are not told it.
+Each sentence of 10 to 25 words loses one, two or three words, each equally often. fill-mask is told the length in
+tokens, and fills every position at once. The others are not told it. GPT-2 scores the whole sentences.
 """
 
 import argparse
@@ -11,76 +11,95 @@ import itertools
 import json
 import random
 import re
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from transformers import pipeline
+from transformers import AutoModelForSeq2SeqLM, AutoTokenizer, pipeline
 
 import hf_klflow  # noqa: F401
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.common import causal_lm
+from hf_klflow.evaluation.common import causal_lm, mean
 from hf_klflow.evaluation.generation import generative_perplexity
 
 
-def problems(sentences, tokenizer, count):
-    """The text before a gap, the gap's own text and length, and the text after it."""
-    rng, sizes = random.Random(0), itertools.cycle(range(1, 9))
-    size, found = next(sizes), []
-    for sentence in rng.sample(sentences, len(sentences)):
-        ids = tokenizer.encode(sentence, add_special_tokens=False)
-        starts = [index for index, token in enumerate(ids) if re.match(r" \w", tokenizer.decode([token]))]
-        places = [start for start in starts if start + size in starts]
-        if 15 <= len(ids) <= 30 and places and len(found) < count:
-            start = rng.choice(places)
-            before, gap, after = map(tokenizer.decode, (ids[:start], ids[start : start + size], ids[start + size :]))
-            found.append((before, gap, size, after))
-            size = next(sizes)
-    return found
+class Gap(NamedTuple):
+    before: str  # with its space, as `after` is
+    text: str
+    after: str
 
 
-def doubled(before, fill, after):
+def make_gaps(sentences: list[str], count: int) -> list[Gap]:
+    rng, gaps = random.Random(0), []
+    for words in map(str.split, rng.sample(sentences, len(sentences))):
+        size = len(gaps) % 3 + 1
+        starts = [start for start in range(1, len(words) - size) if all(map(str.isalpha, words[start : start + size]))]
+        if 10 <= len(words) <= 25 and starts and len(gaps) < count:
+            start = rng.choice(starts)
+            before, text, after = map(" ".join, (words[:start], words[start : start + size], words[start + size :]))
+            gaps.append(Gap(before + " ", text, " " + after))
+    return gaps
+
+
+def is_doubled(gap: Gap) -> bool:
     """Whether a word stands twice in a row, within the fill or across its seams."""
-    words = [re.findall(r"\w+", text.lower()) for text in (before, fill, after)]
-    return any(a == b for a, b in itertools.pairwise(words[0][-1:] + words[1] + words[2][:1]))
+    before, text, after = (re.findall(r"\w+", part.lower()) for part in gap)
+    return any(a == b for a, b in itertools.pairwise(before[-1:] + text + after[:1]))
 
 
-def main():
+def fillers(name: str, peer: str) -> dict[str, Callable[[Gap], str]]:
+    ours = pipeline("kl-flow-generation", model=name)
+    fill_mask = pipeline("fill-mask", model=name, top_k=1)
+    t5, t5_tokenizer = AutoModelForSeq2SeqLM.from_pretrained(peer), AutoTokenizer.from_pretrained(peer)
+
+    def with_true_length(gap: Gap) -> str:
+        size = len(fill_mask.tokenizer.tokenize(" " + gap.text))
+        found = fill_mask(gap.before.rstrip() + fill_mask.tokenizer.mask_token * size + gap.after)
+        return "".join(each[0]["token_str"] for each in (found if size > 1 else [found]))
+
+    def with_t5(gap: Gap) -> str:
+        inputs = t5_tokenizer(f"{gap.before}<extra_id_0>{gap.after}", return_tensors="pt")
+        ends = t5_tokenizer.convert_tokens_to_ids(["<extra_id_1>", "</s>"])
+        written = t5.generate(**inputs, max_new_tokens=10, eos_token_id=ends)
+        return t5_tokenizer.decode(written[0], skip_special_tokens=True)
+
+    return {
+        "real": lambda gap: gap.text,
+        "ours": lambda gap: ours(f"{gap.before}<mask>{gap.after}")[0]["fills"][0],
+        peer: with_t5,
+        "fill-mask, true length": with_true_length,
+    }
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", required=True)
     parser.add_argument("--text-column", default="translation.en")
-    parser.add_argument("--model", default="FacebookAI/roberta-base")
+    parser.add_argument("--model", default="answerdotai/ModernBERT-base")
+    parser.add_argument("--peer", default="google-t5/t5-small")
     parser.add_argument("--scorer", default="openai-community/gpt2")
-    parser.add_argument("--samples", type=int, default=64)
+    parser.add_argument("--samples", type=int, default=150)
     parser.add_argument("--output", type=Path)
     args = parser.parse_args()
 
-    theirs = pipeline("fill-mask", model=args.model, top_k=1)
-    ours, mask = (
-        pipeline("kl-flow-generation", model=theirs.model, tokenizer=theirs.tokenizer),
-        theirs.tokenizer.mask_token,
-    )
     sentences = list(load_data(args.data, columns={"text": args.text_column}, validation_size=0)["train"]["text"])
-    gaps = problems(sentences, theirs.tokenizer, args.samples)
-
-    def fill_mask(before, size, after):
-        found = theirs(before + mask * size + after)
-        return "".join(each[0]["token_str"] for each in (found if size > 1 else [found]))
-
-    fills = {
-        "real": [gap for _, gap, _, _ in gaps],
-        "fill-mask, true length": [fill_mask(before, size, after) for before, _, size, after in gaps],
-        "ours, unknown length": [" " + ours(f"{before} <mask>{after}")[0]["fills"][0] for before, _, _, after in gaps],
-    }
-    scorer, results = causal_lm(args.scorer), {}
-    for name, row in fills.items():
-        parts = [(before, fill, after) for (before, _, _, after), fill in zip(gaps, row, strict=True)]
-        results[name] = generative_perplexity(["".join(part) for part in parts], *scorer) | {
-            "doubled": sum(doubled(*part) for part in parts) / len(parts),
-            "tokens": sum(len(theirs.tokenizer.tokenize(fill)) for fill in row) / len(row),
+    gaps, scorer, results = make_gaps(sentences, args.samples), causal_lm(args.scorer), {}
+    for name, fill in fillers(args.model, args.peer).items():
+        start = time.process_time()
+        filled = [gap._replace(text=fill(gap).strip()) for gap in gaps]
+        results[name] = {
+            "processor_seconds": (time.process_time() - start) / len(gaps),
+            **mean("exact", [float(ours == real) for ours, real in zip(filled, gaps, strict=True)]),
+            "doubled": sum(map(is_doubled, filled)) / len(gaps),
+            "words": sum(len(gap.text.split()) for gap in filled) / len(gaps),
+            **generative_perplexity(["".join(gap) for gap in filled], *scorer),
         }
-        print(name, results[name])
-        results[name]["fills"] = row
+        print(name, results[name], flush=True)
+        if name != "real":
+            results[name]["fills"] = [gap.text for gap in filled]
     if args.output:
-        args.output.write_text(json.dumps(results | {"real": results["real"] | {"fills": None}}, ensure_ascii=False))
+        args.output.write_text(json.dumps(results, ensure_ascii=False))
 
 
 if __name__ == "__main__":
