@@ -39,6 +39,13 @@ def _no_text(parts: Parts, places: list[Place], codec: TextCodec | None) -> Iter
     yield lambda: special, [place.page.output.searches_widths for place in places]
 
 
+def _suppressed(places: list[Place]) -> Iterator[Rule]:
+    settings = places[0].page.output.settings
+    yield lambda: settings.suppress_tokens or [], [True] * len(places)
+    first = [not offset and (page.output.has_gaps or not (slot or page.before)) for page, slot, offset in places]
+    yield lambda: settings.begin_suppress_tokens or [], first
+
+
 def _spacing(places: list[Place], codec: TextCodec) -> Iterator[Rule]:
     """A new word follows a space that was taken off the text. A fill of chosen width also stays on its line."""
     new_word, no_space, last, fitted = [], [], [], []
@@ -60,5 +67,6 @@ def rules(parts: Parts, places: list[Place]) -> Iterator[Rule]:
     codec = places[0].page.output.codec
     yield from _early_ends(parts, places)
     yield from _no_text(parts, places, codec)
+    yield from _suppressed(places)
     if codec is not None:
         yield from _spacing(places, codec)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from hf_klflow.flow.drawing import draw_tokens
 from hf_klflow.generation.bans import Place, rules
-from hf_klflow.generation.controls import Processor
 from hf_klflow.generation.pages import Page
+from hf_klflow.generation.processors import Processor, penalize_repetition, truncations
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
@@ -23,15 +23,20 @@ from hf_klflow.network.denoiser import Denoiser
 Index = Tensor | slice  # some of a batch's open positions
 
 
-def _process(processors: Sequence[Processor], places: list[Place], logits: Tensor, rows: Index) -> Tensor:
+def _process(
+    penalty: float, processors: Sequence[Processor], places: list[Place], logits: Tensor, rows: Index
+) -> Tensor:
+    chosen = places[rows] if isinstance(rows, slice) else [places[index] for index in rows.tolist()]
+    histories = [page.history(slot, offset) for page, slot, offset in chosen]
+    if penalty != 1:
+        logits = penalize_repetition(logits, histories, penalty)
+    if not processors:
+        return logits
     done = []
-    for scores, index in zip(
-        logits[:, None], torch.arange(len(places), device=logits.device)[rows].tolist(), strict=True
-    ):
-        page, slot, offset = places[index]
-        history = upload([page.history(slot, offset)], logits.device)
+    for scores, history in zip(logits[:, None], histories, strict=True):  # they take histories of one length
+        ids = upload([history], logits.device)
         for processor in processors:
-            scores = processor(history, scores)
+            scores = processor(ids, scores)
         done.append(scores)
     return torch.cat(done)
 
@@ -66,8 +71,8 @@ class Chooser:
         for tokens, where in rules(parts, places):
             if any(where) and (banned := tokens()):
                 chooser.bans.append(Ban(upload(banned, parts.device), upload(where, parts.device, torch.bool)))
-        if processors:
-            chooser.process = partial(_process, processors, places)
+        if processors or chooser.settings.repetition_penalty != 1:
+            chooser.process = partial(_process, chooser.settings.repetition_penalty, processors, places)
         return chooser
 
     def ban(self, values: Tensor, rows: Index, floor: float = -torch.inf) -> Tensor:
@@ -105,4 +110,5 @@ class Chooser:
     def draw(self, logits: Tensor, quantiles: Tensor, rows: Index) -> Tensor:
         if self.settings.top_k == 1:
             return self.most_likely(logits, rows)
-        return draw_tokens(logits, quantiles, self.settings.top_k or 0, self.settings.top_p or 1)
+        warpers = truncations(self.settings, logits.device)
+        return draw_tokens(logits, quantiles, self.settings.top_k or 0, self.settings.top_p or 1, warpers)

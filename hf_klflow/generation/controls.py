@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from transformers import RepetitionPenaltyLogitsProcessor
 from transformers.generation import BaseStreamer
 
+from hf_klflow.generation.processors import Processor, history_processors
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.text.codec import TextCodec
 
-Processor = Callable[[Tensor, Tensor], Tensor]
 Criterion = Callable[[Tensor, Tensor | None], Tensor | bool]
 Stop = Callable[[list[int], list[int]], bool]  # of the prompt's tokens and the new ones
 
@@ -30,8 +29,7 @@ class Controls:
     started: float = field(default_factory=time.monotonic)
 
     def processors(self, settings: KLFlowGenerationConfig) -> list[Processor]:
-        penalty = float(settings.repetition_penalty)
-        return [*([RepetitionPenaltyLogitsProcessor(penalty)] if penalty != 1 else []), *(self.logits_processor or ())]
+        return [*history_processors(settings), *(self.logits_processor or ())]
 
     def stop(self, settings: KLFlowGenerationConfig, device: torch.device) -> Stop | None:
         """Whether a text ends with its latest token."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from transformers import GenerationConfig
 
 _NEUTRAL: dict[str, object] = {
-    **dict.fromkeys(("num_beams", "num_beam_groups", "length_penalty", "typical_p"), 1),
+    **dict.fromkeys(("num_beams", "num_beam_groups", "length_penalty"), 1),
     **{"encoder_repetition_penalty": 1, "synced_gpus": False, "trust_remote_code": False},
     **dict.fromkeys(("assistant_model", "assistant_tokenizer", "custom_generate", "prefix_allowed_tokens_fn")),
     **dict.fromkeys(("negative_prompt_ids", "negative_prompt_attention_mask", "past_key_values", "cache")),
@@ -24,7 +24,7 @@ _REASONS = {
     ("min_length",): "Use min_new_tokens.",
     ("negative_prompt",): "guidance_scale always guides away from an empty prompt.",
     ("compile",): "Call model.compile() instead.",
-    ("_p", "_cutoff", "ngram", "_words", "_tokens", "bias", "forced_", "penalty", "invalid", "top_h", "watermark"): (
+    ("ngram", "forced_", "penalty", "invalid", "top_h", "watermark"): (
         "It is no setting of KL-Flow's. Pass transformers' processor for it in logits_processor=[...]."
     ),
 }

@@ -114,6 +114,12 @@ class Output:
         return self.budget - (0 if self.has_gaps else len(self.parts[0]))
 
     @property
+    def wanted(self) -> int:
+        """The tokens to lay the next block out for. The first takes only what the prompt leaves, and so cuts none."""
+        spare = self.layout.length - len(self.context[0]) - len(self.request.begun)
+        return self.room if self.progress or spare < 1 else min(self.room, spare)
+
+    @property
     def progress(self) -> int:
         """The number of gaps that are filled, or else of tokens that are written."""
         return self._filled if self.has_gaps else len(self.parts[0])

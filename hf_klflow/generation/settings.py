@@ -1,6 +1,7 @@
 """The settings of generation, saved beside the model."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from transformers import GenerationConfig, PreTrainedConfig
@@ -14,6 +15,9 @@ MAX_STEPS = 2**16
 MAX_SEQUENCES = 2**16
 MAX_NEW_TOKENS = 2**20
 
+# As in transformers. `None` turns each off.
+TRUNCATIONS = ("min_p", "typical_p", "epsilon_cutoff", "eta_cutoff")
+TOKEN_RULES = ("suppress_tokens", "begin_suppress_tokens", "bad_words_ids", "sequence_bias", "no_repeat_ngram_size")
 DEFAULTS: dict[str, object] = {
     "sampler": "hybrid",
     "num_inference_steps": 32,
@@ -27,6 +31,7 @@ DEFAULTS: dict[str, object] = {
     "top_k": 1,
     "top_p": 1.0,
     "repetition_penalty": 1.0,
+    **dict.fromkeys(TRUNCATIONS + TOKEN_RULES),
     "max_new_tokens": None,
     "max_length": None,
     "max_time": None,
@@ -62,15 +67,18 @@ def with_implied(given: Mapping[str, object]) -> dict[str, object]:
     }
     if settings.get("temperature") == 0:
         settings |= {"temperature": 1.0, "do_sample": False}
-    if settings.keys() & {"temperature", "top_k", "top_p"}:
+    truncated = any(settings.get(name) not in (None, 0, 1) for name in ("top_p", *TRUNCATIONS))
+    if truncated or settings.keys() & {"temperature", "top_k", "top_p"}:
         settings = {"do_sample": True, **settings}
+    if isinstance(bias := settings.get("sequence_bias"), dict):  # the form that JSON can hold
+        settings["sequence_bias"] = [[list(tokens), value] for tokens, value in bias.items()]
     if "switch_time" in settings:
         settings = {"sampler": "hybrid", **settings}
     if settings.get("confidence_threshold") is not None:
         settings = {"sampler": "confident", **settings}
     if settings.get("lane_tokens") is not None:
         settings = {"sampler": "lanes", **settings}
-    if settings.get("sampler") == "ancestral" or settings.get("top_p") not in (None, 1):
+    if settings.get("sampler") == "ancestral" or truncated:
         return {"top_k": 0, **settings}
     return settings
 
@@ -96,6 +104,8 @@ class KLFlowGenerationConfig(GenerationConfig):
         temperature: Divides the network's logits, for "jump" twice. The posterior denoiser's evidence is not scaled.
         top_k: Draw tokens among this many; 0 or `None` for all. It is 1 unless `top_p` or "ancestral" is given.
         top_p: Draw tokens within this much probability.
+        min_p, typical_p, epsilon_cutoff, eta_cutoff: Further truncations, as in transformers.
+        suppress_tokens, begin_suppress_tokens, bad_words_ids, sequence_bias, no_repeat_ngram_size: As in transformers.
         max_new_tokens: The most tokens to write. `None` is the room that the prompt leaves on the canvas.
         min_new_tokens: The end token cannot come before this many tokens. Does not apply to gaps.
         max_gap_tokens: The most tokens in each gap.
@@ -123,8 +133,8 @@ class KLFlowGenerationConfig(GenerationConfig):
     def validate(self, *args: object, **kwargs: object) -> None:
         # An attribute that was set by hand would be saved, and then stop the model from loading.
         with_implied({name: value for name, value in vars(self).items() if name[0] != "_" and name not in _METADATA})
-        for token in stop_tokens(self):
-            check_integer("eos_token_id", token, 0)
+        for name, token in named_tokens(self):
+            check_integer(name, token, 0)
         check_choice("sampler", self.sampler, sampler_names())
         for name in ("tokens_per_step", "lane_tokens", "max_length"):
             if getattr(self, name) is not None:
@@ -148,6 +158,9 @@ class KLFlowGenerationConfig(GenerationConfig):
             check_number("settled_margin", self.settled_margin, 0, 1e9)
         if self.top_p is not None:
             check_number("top_p", self.top_p, 0, 1)
+        for name in TRUNCATIONS:
+            check_number(name, getattr(self, name) or 0, 0, 1, allow_low=True)
+        check_integer("no_repeat_ngram_size", self.no_repeat_ngram_size or 0, 0)
         if self.max_flow_time is not None:
             check_number("max_flow_time", self.max_flow_time, 0, 1)
         if self.time_schedule is not None:
@@ -178,3 +191,32 @@ def stop_strings(settings: KLFlowGenerationConfig) -> list[str]:
 def stop_tokens(settings: KLFlowGenerationConfig | PreTrainedConfig) -> list[int]:
     tokens = settings.eos_token_id.tolist() if hasattr(settings.eos_token_id, "tolist") else settings.eos_token_id
     return [] if tokens is None else list(tokens) if isinstance(tokens, list | tuple) else [tokens]
+
+
+def named_tokens(settings: KLFlowGenerationConfig) -> Iterator[tuple[str, object]]:
+    """Each token id in the settings, with the name of its setting."""
+    lists = [("eos_token_id", stop_tokens(settings))]
+    lists += [(name, getattr(settings, name) or []) for name in ("suppress_tokens", "begin_suppress_tokens")]
+    try:
+        lists += [("bad_words_ids", word) for word in settings.bad_words_ids or ()]
+        lists += [("sequence_bias", tokens) for tokens, _ in settings.sequence_bias or ()]
+    except (TypeError, ValueError):
+        raise ValueError("bad_words_ids must look like [[5, 6]], and sequence_bias like [[[5, 6], -1.0]].") from None
+    for name, tokens in lists:
+        if not isinstance(tokens, list | tuple):
+            raise ValueError(f"{name} needs a list of token ids where it has {tokens!r:.40}.")
+        yield from ((name, token) for token in tokens)
+
+
+def inherited_settings(parent: GenerationConfig | None) -> dict[str, object]:
+    """What a causal parent's own generation config says of how to write. Unset, top_k is transformers' 50."""
+    names = ("do_sample", "temperature", "top_k", "top_p", "repetition_penalty", *TRUNCATIONS, *TOKEN_RULES)
+    names += ("stop_strings", "max_new_tokens", "min_new_tokens", "guidance_scale")
+    named = {name: value for name, value in vars(parent or GenerationConfig()).items() if value is not None}
+    for name in named.keys() - DEFAULTS.keys():
+        try:
+            if is_foreign(name) and not name.startswith(("cache", "output_", "return_dict", "compile")):
+                check_foreign(name, named[name], ())
+        except ValueError as error:
+            warnings.warn(f"A setting of the parent is left out: {error}", stacklevel=2)
+    return {"top_k": 50} | {name: named[name] for name in names if name in named}

@@ -19,7 +19,7 @@ from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.outputs import Output, Request
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens, with_implied
+from hf_klflow.generation.settings import KLFlowGenerationConfig, named_tokens, with_implied
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.inputs import check_shapes, check_token_ids
@@ -37,7 +37,7 @@ class KLFlowGenerationOutput(ModelOutput):
     fills: list[list[list[int]]] | None = None
 
 
-def _given_settings(given: GenerationConfig, own: KLFlowGenerationConfig) -> KLFlowGenerationConfig:
+def _given_settings(given: GenerationConfig, own: KLFlowGenerationConfig, layout: Layout) -> KLFlowGenerationConfig:
     """transformers' own config names only what it changes, so the rest stays the model's."""
     if isinstance(given, KLFlowGenerationConfig):
         return copy.copy(given)
@@ -45,16 +45,25 @@ def _given_settings(given: GenerationConfig, own: KLFlowGenerationConfig) -> KLF
         raise TypeError(f"generation_config must be a KLFlowGenerationConfig, but is a {type(given).__name__}.")
     named = {name: value for name, value in vars(given).items() if value is not None and name[0] != "_"}
     named.pop("transformers_version", None)
-    return _override(copy.copy(own), named, lanes_trained=True)
+    return _override(copy.copy(own), named, layout)
 
 
-def _override(
-    settings: KLFlowGenerationConfig, given: Mapping[str, object], lanes_trained: bool
-) -> KLFlowGenerationConfig:
+def _asks_for_variety(changes: Mapping[str, object], sampler: object, layout: Layout) -> bool:
+    """Whether a call wants texts that differ, where a saved top_k=1 would give it only one.
+
+    In free text the flow's noise varies the text by itself, and top_k=1 is the paper's choice.
+    """
+    noiseless = sampler in ("lanes", "confident")
+    if "do_sample" in changes:
+        return bool(changes["do_sample"]) and (noiseless or bool(layout.answer_tokens))
+    return noiseless and changes.get("num_return_sequences", 1) != 1
+
+
+def _override(settings: KLFlowGenerationConfig, given: Mapping[str, object], layout: Layout) -> KLFlowGenerationConfig:
     """Where two settings say the same thing, the one that the call names wins over the saved one."""
     changes = with_implied(given)
     if "num_inference_steps" in changes:
-        if settings.sampler == "lanes" and not lanes_trained:
+        if settings.sampler == "lanes" and layout.lane_tokens is None:
             changes.setdefault("sampler", "hybrid")
         if changes.get("sampler", settings.sampler) == "lanes":  # a block takes as many calls as a lane is wide
             if changes.get("lane_tokens") not in (None, changes["num_inference_steps"]):
@@ -66,6 +75,8 @@ def _override(
         changes.setdefault("confidence_threshold", None)
     elif changes.get("confidence_threshold") is not None:
         changes["tokens_per_step"] = 1  # the threshold alone sets the pace
+    if settings.top_k == 1 and _asks_for_variety(changes, changes.get("sampler", settings.sampler), layout):
+        changes.setdefault("top_k", 0)
     if changes.get("max_length") is not None:
         changes.setdefault("max_new_tokens", None)
     if isinstance(most := changes.get("max_new_tokens"), int):
@@ -78,16 +89,17 @@ def resolve_settings(
     model: "KLFlowGenerationMixin", given: GenerationConfig | None, overrides: Mapping[str, object]
 ) -> KLFlowGenerationConfig:
     """The settings of one call: `overrides`, then the `given` config or else the model's."""
-    settings = _given_settings(given or model.generation_config, model.generation_config)
+    layout = Layout.of(model.config)
+    settings = _given_settings(given or model.generation_config, model.generation_config, layout)
     for name in ("eos_token_id", "pad_token_id"):
         for source in (model.generation_config, model.config):
             if getattr(settings, name) is None:
                 setattr(settings, name, getattr(source, name))
-    settings = _override(settings, overrides, Layout.of(model.config).lane_tokens is not None)
+    settings = _override(settings, overrides, layout)
     if not settings.do_sample:
         settings.update(top_k=1, temperature=1.0)
-    for token in stop_tokens(settings):
-        check_integer("eos_token_id", token, 0, model.config.vocab_size - 1)
+    for name, token in named_tokens(settings):
+        check_integer(name, token, 0, model.config.vocab_size - 1)
     return settings
 
 

@@ -27,6 +27,15 @@ def in_quotation(text: str) -> bool:
     return bool(_OPEN_QUOTATION.search(text))
 
 
+def has_final_mark(text: str) -> bool:
+    return bool(_LAST_SENTENCE.search(text.rstrip()))
+
+
+def begins_sentence(text: str) -> bool:
+    """Whether text that follows other text on its line looks like a new sentence."""
+    return text[:1] == " " and text.lstrip(' "“')[:1].isupper()
+
+
 def ends_sentence(text: str) -> bool:
     """Whether a text can stop here: after a sentence, and outside a quotation."""
     return bool(_LAST_SENTENCE.search(text)) and not in_quotation(text)
@@ -36,7 +45,7 @@ def without_fragment(codec: TextCodec, tokens: list[int]) -> list[int]:
     """Prose, less a sentence that it breaks off in. Other text, such as code or a caption, is left whole."""
     text = codec.decode(tokens)
     lines = [line.strip() for line in text.strip().splitlines()[:-1] if line.strip()]
-    if _LAST_SENTENCE.search(text.rstrip()) or not all(map(_LAST_SENTENCE.search, lines)):
+    if has_final_mark(text) or not all(map(_LAST_SENTENCE.search, lines)):
         return tokens
     ends = [place for place, kind in enumerate(find_breaks(codec, tokens)) if kind == SENTENCE]
     return tokens[: ends[-1]] if len(ends) >= PROSE_SENTENCES else tokens

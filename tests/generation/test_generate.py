@@ -173,7 +173,7 @@ def test_progress_bar_counts_steps_on_standard_error(capsys):
     [
         ({"sampler": "euler"}, "Unknown sampler 'euler'"),
         ({"num_inference_step": 3}, "Did you mean num_inference_steps"),
-        ({"no_repeat_ngram_size": 2}, "logits_processor"),
+        ({"forced_eos_token_id": 2}, "logits_processor"),
         ({"output_scores": True}, "out of order"),
         ({"stop_strings": "a"}, "needs the tokenizer"),
         ({"num_inference_steps": 2, "tokens_per_step": 2}, "Pass one of them"),

@@ -46,7 +46,7 @@ class Decoder(ABC):
         layout, written = self.parts.layout, output.request.begun + output.parts[0]
         if layout.answer_tokens:
             return Page(output, layout.answer(output.context[0], written))
-        return Page(output, layout.continuation(output.context[0] + written, output.room))
+        return Page(output, layout.continuation(output.context[0] + written, output.wanted))
 
     def steps(self, page: Page) -> int | None:
         """The network calls that a block takes, or `None` if its text decides. It is equal within a batch."""

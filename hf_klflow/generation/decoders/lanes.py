@@ -23,7 +23,9 @@ from hf_klflow.network.parts import Parts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.lanes import has_filler, lane_block, until_end
 from hf_klflow.text.layout import Layout
-from hf_klflow.text.sentences import ends_sentence, in_quotation, new_break
+from hf_klflow.text.sentences import begins_sentence, ends_sentence, has_final_mark, in_quotation, new_break
+
+LONGEST_WORD = 6  # tokens. A lane that is this close to full may close between any two words.
 
 
 class LanePage(Page):
@@ -62,6 +64,16 @@ class LanePage(Page):
         self._whole[lane] = whole
         if full and 0 < whole < len(tokens):
             tokens[whole:] = [end]
+
+    def breaks_off(self, lane: int, token: int) -> bool:
+        """Whether `token` would close a lane within a sentence, though it has room and the next lane begins another."""
+        tokens, codec = self.slots[lane], self.output.codec
+        if not (self.filler and codec and tokens) or token != self.output.layout.end_token_id:
+            return False
+        if lane + 1 == len(self.slots) or len(tokens) + LONGEST_WORD >= self.widths[lane]:
+            return False
+        following = codec.decode_inner(until_end(self.slots[lane + 1], self.output.end_tokens)[:2])
+        return begins_sentence(following) and not has_final_mark(codec.decode(tokens))
 
     def is_closed(self, lane: int) -> bool:
         tokens = self.slots[lane]
@@ -107,13 +119,21 @@ class LanePage(Page):
 
 
 def _draw(
-    denoiser: Denoiser, chooser: Chooser, hidden: torch.Tensor, places: list[int], quantiles: list[float], drafts: bool
+    denoiser: Denoiser,
+    chooser: Chooser,
+    hidden: torch.Tensor,
+    places: list[int],
+    quantiles: list[float],
+    drafts: bool,
+    may_close: bool = True,
 ) -> tuple[list[int], list[float]]:
     """A token for each of the open positions `places`, and with `drafts` its probability."""
     rows, draws = upload(places, hidden.device), upload(quantiles, hidden.device, torch.float32)
     tokens, confidence = [], []
     for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden)):
         logits = chooser.logits(head, denoiser.prior, rows[tile])
+        if not may_close:
+            logits[:, denoiser.parts.layout.end_token_id] = -torch.inf
         tokens.append(chooser.draw(logits, draws[tile], rows[tile]))
         if drafts:
             confidence += logits.softmax(-1).gather(-1, tokens[-1][:, None])[:, 0].tolist()
@@ -138,6 +158,12 @@ def _follow_lanes(denoiser: Denoiser, chooser: Chooser, pages: Sequence[LanePage
         places = [firsts[row] + rank for row, _, _, rank in live]
         quantiles = [host_uniform(fork(page.seed, rank)) for _, page, _, rank in live]
         tokens, confidence = _draw(denoiser, chooser, hidden, places, quantiles, drafts)
+        for index, (_, page, lane, rank) in enumerate(live):
+            if page.breaks_off(lane, tokens[index]):  # rare, so it is drawn again rather than ruled out beforehand
+                again = [places[index]], [host_uniform(fork(fork(page.seed, rank), 0))]
+                [tokens[index]], [confidence[index]] = _draw(
+                    denoiser, chooser, hidden[index, None], *again, drafts, False
+                )
         for (_, page, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
             page.add(lane, token, probability)
         written = [  # an empty lane ends the text, so later lanes are discarded
@@ -169,7 +195,7 @@ class LanesDecoder(Decoder):
             return LanePage(output, gap_canvas(self.parts, output).as_lanes())
         layout, written = self.parts.layout, output.request.begun + output.parts[0]
         lanes, width = lane_count(layout, self.settings), self.settings.lane_tokens
-        canvas = lane_block(layout, output.context[0], written, output.room, lanes, width, self.parts.causal)
+        canvas = lane_block(layout, output.context[0], written, output.wanted, lanes, width, self.parts.causal)
         return LanePage(output, canvas)
 
     def rows_of_logits(self, page: Page) -> int:
