@@ -30,7 +30,6 @@ columns = args.languages and {
 data = load_data(args.data, config_name=args.data_config, columns=columns)
 tokenizer = AutoTokenizer.from_pretrained(args.tokenizer)
 model = KLFlowModel(KLFlowConfig.from_preset("tiny", vocab_size=len(tokenizer)))
-model.generation_config.sampler = "sampling"  # a translation has few right answers, so commit early
 
 training = KLFlowTrainingArguments(args.output_dir, max_steps=args.max_steps, per_device_train_batch_size=32)
 trainer = KLFlowTrainer(model, training, train_dataset=data["train"], processing_class=tokenizer)

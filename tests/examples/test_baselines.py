@@ -5,6 +5,7 @@ import math
 
 import analysis
 import compare
+import few_steps
 import pytest
 import torch
 from autoregressive import Autoregressive
@@ -143,10 +144,22 @@ def test_scorer_scores_only_what_follows_each_opening(tokenizer, tmp_path):
     assert Scorer(str(tmp_path), 6)(openings, texts)["perplexity"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_perplexity_is_read_between_two_entropies_with_the_error_of_both():
+    def point(entropy, nats, spread):
+        entropies = [entropy + spread * (-1) ** index for index in range(100)]
+        return {"entropies": entropies, "scored": [0, 1, 2, 3] * 5, "nats": [10 * nats] * 20, "tokens": [10] * 20}
+
+    assert few_steps.at_entropy([point(3, 4, 0), point(3.2, 6, 0)], 3.05) == pytest.approx((math.exp(4.5), 0), abs=1e-6)
+    value, error = few_steps.at_entropy([point(3, 4, 0.1), point(3.2, 6, 0.1)], 3.05)
+    assert error / value == pytest.approx(10 * 0.1 / math.sqrt(100), rel=0.2)  # the slope times the entropy's error
+
+
 @pytest.mark.parametrize(
     ("comparison", "methods", "expected"),
     [
         ("stories", ["klflow", "lanes", "linear"], "linear path"),
+        ("jumps", ["klflow", "dfm"], "DFM, trained further"),
+        ("taught", ["masked"], "guidance_scale"),
         ("ablations", ["time_add"], "time by add"),
         ("pairs", ["sedd", "lanes"], "corrector 4"),
         ("code", ["autoregressive"], "every gap"),
@@ -156,7 +169,8 @@ def test_comparison_writes_its_tables_and_does_no_work_twice(
     comparison, methods, expected, tmp_path, tokenizer, monkeypatch
 ):
     rows = [
-        {"prompt": text[:6], "completion": text[6:20]} if comparison == "pairs" else {"text": text} for text in STORIES
+        {"prompt": text[:6], "completion": text[6:20]} if comparison in ("pairs", "taught") else {"text": text}
+        for text in STORIES
     ]
     (tmp_path / "data").mkdir()
     for split, part in (("train", rows[6:]), ("validation", rows[:3]), ("test", rows[3:6])):
@@ -168,6 +182,7 @@ def test_comparison_writes_its_tables_and_does_no_work_twice(
         part.save_pretrained(tmp_path / "scorer")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(compare.measures, "TRIES", 2)
+    monkeypatch.setattr(compare.few_steps, "TUNING_TRIES", 1)
     command = (
         f"{comparison} --data data --output-dir out --scorer scorer --mbpp mbpp --allow-code-execution --samples 2"
     )

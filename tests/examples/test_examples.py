@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from kit import STORIES
 from parents import tiny_parent
+from transformers import BartConfig, BartForConditionalGeneration
 
 from hf_klflow import BUNDLED_MODEL, KLFlowConfig
 from hf_klflow.data import load_data
@@ -58,7 +59,8 @@ def test_parent_is_trained_and_converted_and_its_tokens_are_counted(family, toke
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"convert", "train_left_to_right"})
+    "name",
+    sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"answer_with_teacher", "convert", "train_left_to_right"}),
 )
 def test_example_trains_saves_and_generates(name, tmp_path, monkeypatch, capsys):
     row, flags, expected, layout = CASES[name]
@@ -71,3 +73,29 @@ def test_example_trains_saves_and_generates(name, tmp_path, monkeypatch, capsys)
     assert expected in capsys.readouterr().out
     saved = KLFlowConfig.from_pretrained(folder).canvas_layout
     assert {key: bool(saved[key]) for key in layout} == layout
+
+
+@pytest.mark.parametrize("kind", ["causal", "encoder-decoder"])
+def test_a_teacher_answers_each_training_prompt_as_it_would_alone(kind, tokenizer, tmp_path):
+    rows = [{"prompt": text[: 4 + index], "completion": "real"} for index, text in enumerate(reversed(STORIES[:5]))]
+    (tmp_path / "pairs").mkdir()
+    for split, part in (("train", rows[::-1]), ("validation", [{"prompt": "held out", "completion": "real"}])):
+        (tmp_path / "pairs" / f"{split}.json").write_text(json.dumps(part))
+    sizes = {"d_model": 16, "encoder_layers": 1, "decoder_layers": 1, "encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
+    bart = BartConfig(vocab_size=300, init_std=0.5, **sizes)
+    teacher = tiny_parent() if kind == "causal" else BartForConditionalGeneration(bart).eval()
+    for part in (teacher, tokenizer):
+        part.save_pretrained(tmp_path / "teacher")
+    flags = [
+        f"--{name}={tmp_path / value}"
+        for name, value in (("teacher", "teacher"), ("data", "pairs"), ("output-dir", "out"))
+    ]
+    runpy.run_path(str(EXAMPLES / "answer_with_teacher.py"))["main"](
+        [*flags, "--max-new-tokens=5", "--template={prompt}!"]
+    )
+    written = load_data(str(tmp_path / "out"))
+    assert list(written["validation"]["completion"]) == ["real"] and len(written["train"]) == 5
+    for row in written["train"]:
+        ids = tokenizer(row["prompt"] + "!", return_tensors="pt")["input_ids"]
+        alone = teacher.generate(ids, max_new_tokens=5)[0, ids.shape[1] if kind == "causal" else 0 :]
+        assert row["completion"] == tokenizer.decode(alone, skip_special_tokens=True).strip()

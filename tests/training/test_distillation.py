@@ -44,9 +44,7 @@ def test_two_distilled_jumps_match_a_known_joint_law_better_and_the_bound_is_kep
     model = tiny_model(
         vocab_size=4, max_position_embeddings=8, num_hidden_layers=1, time_schedule="reveal", max_flow_time=0.3
     )
-    make_trainer(
-        model, tmp_path / "a", data, max_steps=400, per_device_train_batch_size=64
-    ).train()
+    make_trainer(model, tmp_path / "a", data, max_steps=400, per_device_train_batch_size=64).train()
 
     def distance(**options):
         written = model.generate(max_new_tokens=8, num_return_sequences=2000, seed=0, **options)
