@@ -7,6 +7,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
 from hf_klflow import KLFlowModel
 
 _LLAMA = {"intermediate_size": 32, "num_key_value_heads": 1, "head_dim": 8}
+_PER_LAYER = {"hidden_size_per_layer_input": 4, "vocab_size_per_layer_input": 300}
 CAUSAL = {
     "gpt2": {},  # learned positions
     "opt": {"ffn_dim": 32, "word_embed_proj_dim": 8},  # and embeddings narrower than the blocks
@@ -17,6 +18,7 @@ CAUSAL = {
     "qwen3": _LLAMA,
     "phi": {"intermediate_size": 32},  # a head with a bias
     "gemma2": {**_LLAMA, "sliding_window": 4, "final_logit_softcapping": 1.5},  # and scaled embeddings
+    "gemma4_text": {**_LLAMA, **_PER_LAYER, "sliding_window": 4, "global_head_dim": 8},  # embeddings for each layer
     "granite": {**_LLAMA, "logits_scaling": 3.0, "embedding_multiplier": 2.0},
 }
 MASKED = {

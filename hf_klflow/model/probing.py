@@ -66,8 +66,9 @@ def _causal_errors(backbone: PretrainedBackbone, x: Tensor, expected: Tensor) ->
     about.first_position = min(errors, key=errors.__getitem__)
     backwards = attend(backbone, Inputs(*(tensor.flip(1) for tensor in inputs)), None).flip(1)
     memory, first = Memory(1, use_cache=True), (places[0, :1], places[0, :1])
-    memory.feed(backbone, Inputs(*(tensor[:, :-1] for tensor in inputs)), first)
-    cached = memory.feed(backbone, Inputs(*(tensor[:, -1:] for tensor in inputs)), first)
+    memory.feed(backbone, inputs.columns(None, -1), first)
+    cached = memory.feed(backbone, inputs.columns(-1, None), first)
+    attend(backbone, inputs._replace(embeddings=x / 2), None)  # fails if the parent takes only its tokens' embeddings
     return {
         "it ignores our attention mask or positions": _error(backwards, expected),
         "its cache does not give the logits of a whole pass": _error(cached, expected[:, -1]),
@@ -110,7 +111,8 @@ def probe(backbone: PretrainedBackbone, name: str) -> int:
     try:
         expected = parent(input_ids=ids, return_dict=True).logits
         about.logit_scale = None  # so that the backbone returns the parent's own logits
-        errors = (_causal_errors if about.kind == "causal" else _masked_errors)(backbone, embed(ids), expected)
+        x = backbone.with_per_layer_inputs(embed(ids), ids)
+        errors = (_causal_errors if about.kind == "causal" else _masked_errors)(backbone, x, expected)
         about.logit_scale = _logit_scale(backbone, ids)
     except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, KeyError) as error:
         raise refusal(name, f"it does not take our attention mask, embeddings or cache ({error!s:.200})") from error

@@ -7,6 +7,7 @@ logits = the parent's logits + evidence     the parent's head has the unigram al
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from hf_klflow.network.attention import HIDDEN, Inputs, Memory, attend
@@ -14,7 +15,7 @@ from hf_klflow.network.batch import Batch, first_true, following, in_block, lane
 from hf_klflow.network.denoiser import Denoiser, Embedded, Written
 from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
-from hf_klflow.text.canvas import MASKED
+from hf_klflow.text.canvas import MASKED, UNMASKED
 
 # Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.
 CPU_MULTIPLE, ACCELERATOR_MULTIPLE = 1, 64
@@ -86,8 +87,18 @@ class CausalDenoiser(_ConvertedDenoiser):
     def _gather(self, x: Tensor, flags: Tensor, count: int) -> Inputs:
         """The inputs where `flags` are true, in at most `count` columns."""
         columns = first_true(flags, count)
-        times = self.times.gather(1, columns).masked_fill(~flags.gather(1, columns), HIDDEN)
-        return Inputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), columns - 1, times)
+        padding = ~flags.gather(1, columns)
+        times = self.times.gather(1, columns).masked_fill(padding, HIDDEN)
+        places = (columns - 1).masked_fill(padding, 0)  # some rotary frequencies depend on the highest place
+        return Inputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), places, times)
+
+    def _with_per_layer_inputs(self, x: Tensor) -> Tensor:
+        """Only given tokens and those of lanes have them. The other samplers hand over embeddings, and no tokens."""
+        if self.backbone.per_layer_path is None:
+            return x
+        batch = self.batch
+        is_token = ~(batch.is_open | self._blanks() | (batch.step_ids == UNMASKED))
+        return self.backbone.with_per_layer_inputs(x, batch.input_ids, is_token)
 
     @cached_property
     def _sizes(self) -> tuple[list[int], list[int]]:
@@ -97,10 +108,12 @@ class CausalDenoiser(_ConvertedDenoiser):
 
     def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
         facts, memory = self.batch.facts, self.memory
+        x = self._with_per_layer_inputs(x)
         if not any(row.blocked or row.headless for row in facts):  # the parent's own task, which needs no mask
             return self.backbone(x, wanted and (wanted[0], wanted[1] - 1), use_cache=False)
         assert wanted is not None
-        x = torch.cat([self.blank.to(x.dtype).expand(len(x), 1, -1), x], 1)  # column c now predicts position c
+        blank = F.pad(self.blank.to(x.dtype), (0, x.shape[-1] - len(self.blank)))  # it has no per-layer inputs
+        x = torch.cat([blank.expand(len(x), 1, -1), x], 1)  # column c now predicts position c
         if memory is None:
             flags, most = self.times < HIDDEN, max(row.inputs + row.headless for row in facts)
             multiple = CPU_MULTIPLE if x.device.type == "cpu" else ACCELERATOR_MULTIPLE
@@ -131,9 +144,9 @@ class CausalDenoiser(_ConvertedDenoiser):
             [r + [(0, 0, 0, HIDDEN)] * (width - len(r)) for r in rows], device
         ).unbind(-1)
         x = self._lookup(tokens)
-        inputs = Inputs(x + self.parts.embed_roles(roles).to(x), places, times)
+        x = self.backbone.with_per_layer_inputs(x + self.parts.embed_roles(roles).to(x), tokens)
         row, column = upload([index[place] for place in wanted], device).T
-        return self.memory.feed(self.backbone, inputs, (row, column))
+        return self.memory.feed(self.backbone, Inputs(x, places, times), (row, column))
 
 
 def bind(parts: Parts, batch: Batch, memory: Memory | None = None) -> Denoiser:

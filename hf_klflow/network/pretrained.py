@@ -81,13 +81,34 @@ class PretrainedBackbone(nn.Module):
         self.about, self.parent = about, parent
         head = parent.get_output_embeddings()
         self.head_path = next(name for name, module in parent.named_modules() if module is head)
+        readers = (
+            name
+            for name, module in parent.named_modules()
+            if hasattr(module, "get_per_layer_inputs") and getattr(module, "hidden_size_per_layer_input", 0)
+        )
+        self.per_layer_path = next(readers, None)
 
     @property
     def head(self) -> nn.Module:
         return self.parent.get_submodule(self.head_path)
 
+    def with_per_layer_inputs(self, x: Tensor, ids: Tensor, is_token: Tensor | None = None) -> Tensor:
+        """Some parents, such as Gemma 4, embed a token once more for each layer. Those embeddings are appended to `x`.
+
+        `forward` takes them off again. They are zero where an input is no token. Shapes: `ids` is [batch, length].
+        """
+        if self.per_layer_path is None:
+            return x
+        reader = self.parent.get_submodule(self.per_layer_path)
+        more = reader.get_per_layer_inputs(ids if is_token is None else ids * is_token).flatten(2).to(x)
+        return torch.cat([x, more if is_token is None else more * is_token[..., None]], -1)
+
     def forward(self, inputs_embeds: Tensor | None, wanted: Places | None = None, **inputs: object) -> Tensor:
         """What `Head` reads, at the `wanted` positions [n, width] or at all [batch, length, width]."""
+        if self.per_layer_path is not None and inputs_embeds is not None:
+            reader = self.parent.get_submodule(self.per_layer_path)
+            inputs_embeds, more = inputs_embeds.tensor_split([reader.config.hidden_size], -1)
+            inputs["per_layer_inputs"] = more.unflatten(-1, (-1, reader.hidden_size_per_layer_input))
         scale = self.about.logit_scale
         tap = HeadTap(self.head, wanted, fused=scale is not None)
         output = with_module(self.parent, self.head_path, tap)(inputs_embeds=inputs_embeds, return_dict=True, **inputs)
