@@ -1,4 +1,4 @@
-"""Every use of a private part of transformers, and every patch of it or of peft, each with its reason.
+"""Every use of a private part of transformers, and every patch of it, of peft or of Accelerate, each with its reason.
 
 `tests/common/test_upstream.py` watches them. No patch changes what happens to another kind of model.
 
@@ -11,6 +11,7 @@ import inspect
 import logging
 import os
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 from huggingface_hub.errors import EntryNotFoundError
@@ -129,24 +130,54 @@ def accept_default_model(path: str) -> None:
     logging.getLogger(pipelines.__name__).addFilter(lambda record: not str(record.msg).startswith(warning))
 
 
-def extend_peft(peft_model: type, kind: type, load: Callable[..., object], save: Callable[..., None]) -> None:
-    """`PeftModel` loads and saves only weights, and tells the model nothing. Ours have settings that must go along.
+def extend_peft(owner: type, is_ours: Callable[..., bool], **wrappers: Callable[..., object]) -> None:
+    """peft loads, saves and switches only weights, and tells the model nothing. Ours have settings that must go along.
 
-    For models of this `kind`, `load` and `save` are called with peft's own function and its arguments.
+    Each wrapper replaces the method of its name, and is called with peft's own function and its arguments. That happens
+    only if `is_ours` accepts the instance or, for a class method, the model.
     """
 
-    def loading(original: Callable[..., object], cls: type, model: object, *args: object, **kwargs: object) -> object:
-        if isinstance(model, kind):
-            return load(functools.partial(original, cls), model, *args, **kwargs)
-        return original(cls, model, *args, **kwargs)
+    def call(
+        wrapper: Callable[..., object],
+        original: Callable[..., object],
+        self: object,
+        /,
+        *args: object,
+        **kwargs: object,
+    ) -> object:
+        if not isinstance(self, type):
+            return wrapper(original, self, *args, **kwargs) if is_ours(self) else original(self, *args, **kwargs)
+        bound = functools.partial(original, self)
+        model = args[0] if args else kwargs.get("model")
+        return wrapper(bound, *args, **kwargs) if is_ours(model) else bound(*args, **kwargs)
 
-    def saving(original: Callable[..., None], self: Any, *args: object, **kwargs: object) -> None:
-        if isinstance(self.get_base_model(), kind):
-            return save(original, self, *args, **kwargs)
-        return original(self, *args, **kwargs)
+    for name, wrapper in wrappers.items():
+        _wrap(owner, name, functools.partial(call, wrapper))
 
-    _wrap(peft_model, "from_pretrained", loading)
-    _wrap(peft_model, "save_pretrained", saving)
+
+def shard_embeddings_with_root(module: ModuleType, is_ours: Callable[[PreTrainedModel], bool]) -> None:
+    """Under FSDP2, Accelerate shards the embeddings, the head, and modules such as `BertEmbeddings` each by themselves.
+
+    That parts weights which they share, such as BERT's two names for the head's bias. For our models it is kept from
+    finding them, so they all stay in the outermost group, where FSDP2 keeps shared weights together.
+    """
+
+    def prepare(original: Callable[..., object], accelerator: Any, model: PreTrainedModel) -> object:
+        if not is_ours(model):
+            return original(accelerator, model)
+        plugin, getters = accelerator.state.fsdp_plugin, ("get_input_embeddings", "get_output_embeddings")
+        ends = {getattr(model, name)() for name in getters}
+        holders = {type(each).__name__ for each in model.modules() if not ends.isdisjoint(each.modules())}
+        if blocks := plugin.transformer_cls_names_to_wrap:
+            plugin.transformer_cls_names_to_wrap = [name for name in blocks if name not in holders]
+        vars(model).update(dict.fromkeys(getters, lambda: None))
+        try:
+            return original(accelerator, model)
+        finally:
+            for name in getters:
+                del vars(model)[name]
+
+    _wrap(module, "fsdp2_prepare_model", prepare)
 
 
 def template_variables(template: str) -> frozenset[str]:

@@ -29,11 +29,35 @@ def register() -> None:
 
 
 def _register_with_peft() -> None:
-    from peft import PeftModel
+    from peft import IA3Model, LoraModel, PeftModel
+    from peft.tuners.tuners_utils import BaseTuner
     from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as targets
 
     # Our blocks' matrices, and whatever peft would choose in a parent. RWKV's "output" is a whole block in BERT.
     targets[KLFlowConfig.model_type] = sorted(_MATRICES.union(*targets.values()) - {"output"})
     upstream.keep_adapters_names(adapters.is_ours, adapters.config_of)
     upstream.redirect_tokenizers(KLFlowConfig.model_type, tokenizer_source)
-    upstream.extend_peft(PeftModel, KLFlowModel, adapters.load_with_settings, adapters.save_with_settings)
+
+    def holds_ours(model: object) -> bool:
+        model = model.base_model if isinstance(model, PeftModel) else model
+        return isinstance(model.model if isinstance(model, BaseTuner) else model, KLFlowModel)
+
+    upstream.extend_peft(
+        PeftModel, lambda model: isinstance(model, KLFlowModel), from_pretrained=adapters.wrap_with_room
+    )
+    upstream.extend_peft(
+        PeftModel, holds_ours, load_adapter=adapters.load_with_settings, save_pretrained=adapters.save_with_settings
+    )
+    upstream.extend_peft(
+        BaseTuner,
+        holds_ours,
+        inject_adapter=adapters.inject_with_experts,
+        set_adapter=adapters.switch_with_settings,
+        disable_adapter_layers=adapters.switch_with_settings,
+        enable_adapter_layers=adapters.switch_with_settings,
+        delete_adapter=adapters.delete_with_settings,
+        unload=adapters.unload_with_settings,
+        merge_and_unload=adapters.merge_with_settings,
+    )
+    for tuner in (LoraModel, IA3Model):
+        upstream.extend_peft(tuner, holds_ours, add_weighted_adapter=adapters.combine_with_settings)

@@ -12,12 +12,12 @@ from safetensors import safe_open
 from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedModel
-from transformers.utils import ADAPTER_CONFIG_NAME, ADAPTER_SAFE_WEIGHTS_NAME
+from transformers.utils import ADAPTER_CONFIG_NAME, ADAPTER_SAFE_WEIGHTS_NAME, CONFIG_NAME
 
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.model.bundled import portable_name, relocated
 from hf_klflow.model.files import Source, adapters_own_config, hub_options
-from hf_klflow.model.jumps import add_jump_input
+from hf_klflow.model.jumps import add_jump_module
 
 _BASE = "base_model_name_or_path"
 _DORA = "lora_magnitude_vector"
@@ -53,11 +53,29 @@ def base_of(source: Source, options: Mapping[str, object]) -> Base | None:
     return Base(listing.get(_BASE), listing.get("revision"))
 
 
+def is_ordinary_adapter(source: Source, options: Mapping[str, object]) -> bool:
+    """Whether `source` is an adapter that has neither our settings nor the names of a converted model's weights."""
+    options = hub_options(options)
+    if not base_of(source, options) or adapters_own_config(source, options):
+        return False
+    if not (path := optional_file(source, ADAPTER_SAFE_WEIGHTS_NAME, **options)):
+        return False
+    with safe_open(path, "pt") as weights:
+        return not any("backbone." in key for key in list(weights.keys()))
+
+
+def separate_base(source: Source, options: Mapping[str, object]) -> Base | None:
+    """An adapter's base model, unless that is in the adapter's own folder."""
+    base = base_of(source, options)
+    return None if base is None or optional_file(source, CONFIG_NAME, **hub_options(options)) else base
+
+
 def tokenizer_source(source: str, options: Mapping[str, object]) -> tuple[str, dict[str, object]]:
     """The name and the Hub's options for the tokenizer. An adapter without one uses its base model's."""
     options = hub_options(options)
     if (base := base_of(source, options)) and not optional_file(source, "tokenizer_config.json", **options):
-        return base.name, base.options(options)
+        found = base.name, base.options(options)
+        return tokenizer_source(*found) if separate_base(source, options) else found
     return source, options
 
 
@@ -82,12 +100,17 @@ def point_at_base(model: PreTrainedModel) -> None:
 
 def make_room_for(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
     """Gives the model the weights that an adapter holds whole, and that its base may lack."""
-    _fit_vocabulary(model, source, options)
+    if model.config.parent and is_ordinary_adapter(source, options):
+        raise ValueError(
+            f"The adapter at {source} was trained on a plain language model, not on a KL-Flow model. Pass it to "
+            "KLFlowModel.from_pretrained, which merges it into its base model and converts that."
+        )
+    fit_vocabulary(model, source, options)
     if (own := adapters_own_config(source, options)) and own.distilled:
-        add_jump_input(model)
+        add_jump_module(model)
 
 
-def _fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
+def fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
     """An adapter that was trained after tokens were added holds whole embeddings, and the model gets their size."""
     embedding = model.get_input_embeddings()
     place = next(name for name, module in model.named_modules() if module is embedding)
@@ -97,6 +120,11 @@ def _fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str
     with safe_open(path, "pt") as weights:
         sizes = [weights.get_slice(key).get_shape()[0] for key in filter(whole.search, weights.keys())]
     if sizes and sizes[0] != len(embedding.weight):
+        if getattr(model, "peft_config", None):
+            raise ValueError(
+                f"The adapter at {source} was trained with {sizes[0]:,} tokens, and the adapters that the model has "
+                f"already use {len(embedding.weight):,}. Load it on a model of its own."
+            )
         model.resize_token_embeddings(sizes[0], mean_resizing=False)
     elif (own := adapters_own_config(source, options)) and own.vocab_size > model.config.vocab_size:
         raise OSError(

@@ -19,9 +19,12 @@ from transformers import (
 
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
+from hf_klflow.model.adapters import is_ordinary_adapter, separate_base
 from hf_klflow.model.configuration_klflow import KLFlowConfig, our_clock
 from hf_klflow.model.files import Source, hub_options
+from hf_klflow.model.parent_adapters import merge_adapter
 from hf_klflow.model.probing import check_class, positions_held, probe, refusal
+from hf_klflow.model.quantization import for_converted_model, keep_narrow_layers_unpacked
 from hf_klflow.network.pretrained import AUTO_CLASSES, Parent, PretrainedBackbone
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -35,6 +38,12 @@ _INHERITED = ("temperature", "top_k", "top_p", "repetition_penalty")
 def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = None) -> str:
     if getattr(config, "is_encoder_decoder", False):
         raise refusal(name, "it is an encoder-decoder model, and a parent must be a causal or a masked language model")
+    if model is None and type(config).__module__.startswith("transformers_modules."):
+        raise refusal(
+            name,
+            "it runs its repository's own code, which a converted model cannot take along. If transformers has this "
+            "architecture, leave out trust_remote_code",
+        )
     for kind, classes in _CLASSES.items():
         fits = type(config) in classes and (model is None or isinstance(model, classes[type(config)]))
         if fits and not (kind == "masked" and getattr(config, "is_decoder", False)):
@@ -44,7 +53,17 @@ def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = N
 
 
 def load_parent(source: Source, **options: object) -> PreTrainedModel:
-    config = AutoConfig.from_pretrained(source, **hub_options(options))
+    """A language model. An ordinary adapter gives its base model, with the adapter merged into it."""
+    if not is_ordinary_adapter(source, options):
+        return _load_whole(source, **options)
+    base = separate_base(source, options)
+    parent = load_parent(base.name, **base.options(options)) if base else _load_whole(source, **options)
+    return merge_adapter(parent, source, options)
+
+
+def _load_whole(source: Source, **options: object) -> PreTrainedModel:
+    code = {name: options[name] for name in ("trust_remote_code", "code_revision") if name in options}
+    config = AutoConfig.from_pretrained(source, **hub_options(options), **code)
     kind = _kind(str(source), config)
     options = with_default_dtype(options, config.dtype)
     parent, info = AUTO_CLASSES[kind].from_pretrained(source, output_loading_info=True, **options)
@@ -54,11 +73,13 @@ def load_parent(source: Source, **options: object) -> PreTrainedModel:
 
 
 def find_tokenizer(source: Source, **options: object) -> PreTrainedTokenizerBase | None:
-    """Asked for a folder that has none, `AutoTokenizer` makes up an empty one."""
+    """Asked for a folder that has none, `AutoTokenizer` makes up an empty one. An adapter may use its base model's."""
     names = ("tokenizer_config.json", "tokenizer.json", "vocab.json", "vocab.txt")
     with contextlib.suppress(OSError):
         if source and any(optional_file(source, name, **options) for name in names):
             return AutoTokenizer.from_pretrained(source, **options)
+        if source and (base := separate_base(source, options)) and base.written:
+            return find_tokenizer(base.name, **base.options(options))
     return None
 
 
@@ -91,6 +112,16 @@ def _describe_masked(
     return next(iter(opening), None)
 
 
+def _leave_flash_attention(parent: PreTrainedModel, name: str) -> None:
+    """It takes no mask but the causal one, for which SDPA calls it anyway."""
+    try:
+        parent.set_attn_implementation("sdpa")
+    except ValueError:  # the parent, or one of its towers, has no SDPA
+        parent.set_attn_implementation("eager")
+    if "flash" in (attention_of(parent.config.get_text_config()) or ""):
+        raise refusal(name, 'flash attention takes no mask of ours. Load it with attn_implementation="eager"')
+
+
 def portable_config(config: PreTrainedConfig) -> dict[str, object]:
     """Every setting, but not how or from where it was loaded."""
     saved = config.to_dict()
@@ -104,7 +135,8 @@ def describe(
     label = name or type(parent).__name__
     kind, text = _kind(label, parent.config, parent), parent.config.get_text_config()
     if kind == "causal" and "flash" in (attention_of(text) or ""):
-        parent.set_attn_implementation("sdpa")  # it takes no mask but the causal one, for which SDPA calls it anyway
+        _leave_flash_attention(parent, label)
+    keep_narrow_layers_unpacked(parent)
     quantization = getattr(parent.config, "quantization_config", None)
     about = Parent(kind, portable_config(parent.config), name, _license(name, options))
     about.name = Path(name).name if os.path.isabs(name) else name  # a path of this machine says nothing to others
@@ -139,7 +171,7 @@ def describe(
         name_or_path=name,
         **our_clock(size, KLFlowConfig.beta),
         **marks,
-        **({} if quantization is None else {"quantization_config": quantization}),
+        **({} if quantization is None else {"quantization_config": for_converted_model(quantization)}),
     )
     layout.save_to(config)
     return config

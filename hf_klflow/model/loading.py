@@ -1,6 +1,7 @@
 """Saving and loading: a saved model carries its code, and nothing that is damaged loads as random weights."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -19,7 +20,16 @@ from transformers.utils import (
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.adapters import base_of, make_portable, make_room_for, point_at_base, renamed_weights
+from hf_klflow.model.adapter_settings import ADAPTERS_FIELDS, AdapterSettingsMixin, follow_layers
+from hf_klflow.model.adapters import (
+    base_of,
+    is_ordinary_adapter,
+    make_portable,
+    make_room_for,
+    point_at_base,
+    renamed_weights,
+    separate_base,
+)
 from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
 from hf_klflow.model.conversion import describe, find_tokenizer, load_parent
 from hf_klflow.model.files import (
@@ -30,6 +40,8 @@ from hf_klflow.model.files import (
     save_adapter_settings,
     saved_settings,
 )
+from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
+from hf_klflow.model.quantization import for_converted_model, keep_narrow_layers_unpacked
 
 
 @contextlib.contextmanager
@@ -57,22 +69,38 @@ def _refuse_random_weights(info: Mapping[str, Any], source: Source | None, other
 def _is_other_model(source: Source, options: Mapping[str, object]) -> bool:
     if isinstance(options.get("config"), KLFlowConfig) and not options["config"].parent:  # type: ignore[attr-defined]
         return False
+    if (base := separate_base(source, options)) and is_ordinary_adapter(source, options):
+        return _is_other_model(base.name, base.options(options))
     return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("model_type", "klflow") != "klflow"
 
 
-def _stored_dtype(source: Source | None, options: Mapping[str, object]) -> object:
+def _stored(name: str, source: Source | None, options: Mapping[str, object]) -> object:
+    """A field of the configuration that `from_pretrained` is going to use."""
     if source is None or isinstance(options.get("config"), KLFlowConfig):
-        return getattr(options.get("config"), "dtype", None)
-    return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get("dtype")
+        return getattr(options.get("config"), name, None)
+    return KLFlowConfig.get_config_dict(source, **hub_options(options))[0].get(name)
 
 
-def _adjustments(options: Mapping[str, Any]) -> dict[str, Any]:
-    """What the caller sets, by name or in a config."""
-    given = {**(vars(options["config"]) if isinstance(options.get("config"), KLFlowConfig) else {}), **options}
-    return {name: given[name] for name in ADJUSTABLE if name in given}
+def _adjustments(options: Mapping[str, Any], own: KLFlowConfig | None) -> dict[str, Any]:
+    """What the caller sets, by name or in a config. What an adapter's `own` config says too is the adapter's."""
+    config = vars(options["config"]) if isinstance(options.get("config"), KLFlowConfig) else {}
+    given = {name: value for name, value in config.items() if own is None or value != getattr(own, name, None)}
+    return {name: value for name, value in {**given, **options}.items() if name in ADJUSTABLE}
 
 
-class KLFlowPreTrainedModel(PreTrainedModel):
+def _without_adapters_fields(
+    config: KLFlowConfig, own: KLFlowConfig, source: Source, options: Mapping[str, object]
+) -> KLFlowConfig:
+    """The Auto classes pass a config with an adapter's `own` fields. Its base model, at `source`, keeps what it had."""
+    stored = KLFlowConfig.get_config_dict(source, **hub_options(options))[0]
+    base, config = KLFlowConfig.from_dict(stored), copy.deepcopy(config)
+    config.update(
+        {name: getattr(base, name) for name in ADAPTERS_FIELDS if getattr(config, name) == getattr(own, name)}
+    )
+    return config
+
+
+class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
     config: KLFlowConfig
     config_class = KLFlowConfig
     generation_config_class = KLFlowGenerationConfig
@@ -89,15 +117,22 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
         adapter_name = kwargs.pop("adapter_name", "default")
         base = None if adapter is None else base_of(adapter, adapter_options)
-        if base and adapter == source and not Path(str(source), CONFIG_NAME).exists():
-            source, kwargs = base.name, base.options(kwargs)
-        use_cache, chosen = kwargs.pop("use_cache", True), _adjustments(kwargs)
+        own = adapters_own_config(adapter, adapter_options) if base and adapter else None
+        if base and source and adapter == source:
+            with _reading(source):
+                if is_ordinary_adapter(source, kwargs) and _is_other_model(source, kwargs):
+                    base = None  # it is merged into the parent
+                elif not Path(source, CONFIG_NAME).exists():
+                    source, kwargs = base.name, base.options(kwargs)
+        use_cache, chosen = kwargs.pop("use_cache", True), _adjustments(kwargs, own)
         if source is not None and _is_other_model(source, kwargs):
-            if base and adapter and (own := adapters_own_config(adapter, adapter_options)) and own.parent:
+            if adapter and own and own.parent:
                 masked = own.parent["kind"] == "masked"  # its mask token may be known only to the adapter's tokenizer
                 kwargs.setdefault("tokenizer", find_tokenizer(adapter, **adapter_options) if masked else None)
             model, info = cls._from_parent(source, chosen, **kwargs), dict[str, object]()
         else:
+            if source is not None and own and isinstance(kwargs.get("config"), KLFlowConfig):
+                kwargs["config"] = _without_adapters_fields(kwargs["config"], own, source, kwargs)
             model, info = cls._from_weights(source, *args, **kwargs)
         if base and not model._holds_adapter():  # transformers loads one that lies beside the weights
             model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
@@ -114,11 +149,12 @@ class KLFlowPreTrainedModel(PreTrainedModel):
 
         Args:
             model: A Hub name, a folder, or a loaded model. That is not copied: it loses its dropout, and training
-                changes its weights.
+                changes its weights. The name or folder of an adapter gives its base model, with the adapter merged.
             tokenizer: Gives a masked parent's special tokens. By default the one beside the model, or else
                 `mask_token_id` in its config.
             kwargs: For the parent's `from_pretrained`, such as `dtype`, `revision` or `quantization_config`.
         """
+        model = unwrapped(model)
         if isinstance(model, str | os.PathLike):
             parent, name = load_parent(model, **kwargs), os.fspath(model)
         elif not isinstance(model, PreTrainedModel):
@@ -151,10 +187,13 @@ class KLFlowPreTrainedModel(PreTrainedModel):
                 optional_file(source, n, **options) for n in names
             ):
                 raise OSError(f"{source} has no {SAFE_WEIGHTS_NAME}. KL-Flow loads only safetensors files.")
-        kwargs = with_default_dtype(kwargs, _stored_dtype(source, kwargs))
+        kwargs = with_default_dtype(kwargs, _stored("dtype", source, kwargs))
+        if kwargs.get("quantization_config") and _stored("parent", source, kwargs):
+            kwargs["quantization_config"] = for_converted_model(kwargs["quantization_config"])
         with _reading(source):
             model, info = super().from_pretrained(source, *args, **{**kwargs, **forced})
         _refuse_random_weights(info, source, kwargs.get("ignore_mismatched_sizes"))
+        keep_narrow_layers_unpacked(model)
         return model, info
 
     def adjust_generation_fn(
@@ -171,7 +210,9 @@ class KLFlowPreTrainedModel(PreTrainedModel):
         elif source is not None:
             self.generation_config = saved_settings(source, hub_options(kwargs)) or self.generation_config
 
-    def load_adapter(self, peft_model_id: Source | None = None, *args: object, **kwargs: Any) -> object:
+    def load_adapter(
+        self, peft_model_id: Source | None = None, adapter_name: str | None = None, *args: object, **kwargs: Any
+    ) -> object:
         """As for any model. The adapter's own layout and generation settings come with it."""
         options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         if peft_model_id is not None and optional_file(peft_model_id, ADAPTER_CONFIG_NAME, **options):
@@ -186,10 +227,13 @@ class KLFlowPreTrainedModel(PreTrainedModel):
                     make_room_for(self, peft_model_id, options)
                     kwargs["adapter_state_dict"] = renamed_weights(weights)
         with _reading(peft_model_id):
-            info = super().load_adapter(peft_model_id, *args, **{**kwargs, "ignore_mismatched_sizes": True})
+            info = super().load_adapter(
+                peft_model_id, adapter_name, *args, **{**kwargs, "ignore_mismatched_sizes": True}
+            )
         _refuse_random_weights(info.to_dict(), peft_model_id, kwargs.get("ignore_mismatched_sizes"))
+        follow_layers(self)
         if peft_model_id is not None:
-            load_adapter_settings(self, peft_model_id, options)
+            load_adapter_settings(self, peft_model_id, options, adapter_name or "default")
         point_at_base(self)
         return info
 
@@ -202,12 +246,13 @@ class KLFlowPreTrainedModel(PreTrainedModel):
 
     def save_pretrained(self, save_directory: Source, *args: object, **kwargs: object) -> None:
         """As for any model. A whole model's code goes with it, and an adapter's settings go with the adapter."""
+        refuse_unmerged(self, "saved")
         if not self._holds_adapter():
             return super().save_pretrained(save_directory, *args, **kwargs)
         push = kwargs.pop("push_to_hub", False)  # transformers would push only what it has written itself
         super().save_pretrained(save_directory, *args, **kwargs)
         if self.should_save_on_this_rank(kwargs.get("is_main_process", True)):
-            save_adapter_settings(self, save_directory)
+            save_adapter_settings(self, save_directory, self.active_adapters()[0])
             make_portable(save_directory)
             if push:
                 shared = ("commit_message", "private", "token", "create_pr")

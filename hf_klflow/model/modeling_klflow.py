@@ -18,6 +18,7 @@ from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.decoders.lanes import warn_if_new_to_lanes
 from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
+from hf_klflow.model.adapter_settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
 from hf_klflow.model.conversion import portable_config
 from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
@@ -185,8 +186,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             embeddings = self._parent().resize_token_embeddings(*args, **kwargs)
             self.config.vocab_size = embeddings.num_embeddings
             self.config.parent["config"] = portable_config(self._parent().config)
-        old, size = self.log_unigram, self.config.vocab_size
-        self.log_unigram = torch.cat([old[:size], old.min().expand(max(0, size - len(old)))])
+        self.log_unigram = fitted_prior(self.log_unigram, self.config.vocab_size)
         return embeddings
 
     def _parts(self) -> Parts:

@@ -8,8 +8,10 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
-from hf_klflow.model.adapters import base_of
+from hf_klflow.model.adapters import base_of, is_ordinary_adapter
+from hf_klflow.model.experts import target_experts
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.quantization import keep_differentiable
 from hf_klflow.training.tasks import TaskMix
 
 if TYPE_CHECKING:
@@ -25,7 +27,10 @@ def _suit_parent(model: KLFlowModel, peft_config: "PeftConfig") -> None:
     matrices = {
         name: m for name, m in model.backbone.named_modules() if isinstance(m, nn.Linear | Conv1D) and m is not head
     }
-    if getattr(peft_config, "target_modules", ()) in (None, "all-linear"):
+    if getattr(peft_config, "target_modules", ()) is None:
+        peft_config.target_modules = "all-linear"
+    target_experts(peft_config, model.get_submodule("backbone.parent"))
+    if getattr(peft_config, "target_modules", ()) == "all-linear":
         peft_config.target_modules = {name.rpartition(".")[2] for name in matrices}
     if hasattr(peft_config, "fan_in_fan_out"):
         peft_config.fan_in_fan_out = all(isinstance(matrix, Conv1D) for matrix in matrices.values())
@@ -46,14 +51,6 @@ def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | 
     return peft.get_peft_model(model, peft_config)
 
 
-def _keep_differentiable(model: nn.Module) -> None:
-    """On some CPUs, bitsandbytes repacks 4-bit weights at their first inference, for a kernel with no backward pass."""
-    for module in model.modules():
-        if getattr(module, "support_avx512bf16_for_cpu", False):
-            vars(module)["support_avx512bf16_for_cpu"] = False
-            module.state_dict()  # which undoes the repacking
-
-
 def prepare_adapter(model: "PeftModel") -> None:
     """Sees to it that an adapter can learn."""
     if not hasattr(model, "peft_config"):
@@ -67,7 +64,7 @@ def prepare_adapter(model: "PeftModel") -> None:
     for parameter in model.parameters():  # peft does this for its own weights, but not for those it trains whole
         if parameter.requires_grad:
             parameter.data = parameter.data.float()
-    _keep_differentiable(model)
+    keep_differentiable(model)
 
 
 def train_whole(model: "PeftModel", name: str) -> None:
@@ -76,12 +73,18 @@ def train_whole(model: "PeftModel", name: str) -> None:
     base, config = model.get_base_model(), model.peft_config[adapter]
     if not isinstance(module := base.get_submodule(name), wrapper):
         setattr(base, name, wrapper(module.float().requires_grad_(), adapter))
-        config.modules_to_save = [*(config.modules_to_save or ()), name]
+    elif adapter not in module.modules_to_save:  # another adapter has brought the wrapper
+        module.update(adapter)
+        module.set_adapter(adapter)
+        module.modules_to_save[adapter].float()
+    config.modules_to_save = list(dict.fromkeys([*(config.modules_to_save or ()), name]))
 
 
 def open_for_training(model: Model, **options: object) -> "Model | PeftModel":
     """For the name of an adapter, that adapter on its base model, ready to learn more. Anything else stays."""
     if not isinstance(model, str | os.PathLike) or not (base := base_of(model, {})):
         return model
+    if is_ordinary_adapter(model, {}):  # it is part of the parent
+        return KLFlowModel.from_pretrained(model, **options)
     loaded = KLFlowModel.from_pretrained(base.name, **base.options(options))
     return require("peft", "peft").PeftModel.from_pretrained(loaded, model, is_trainable=True)

@@ -3,10 +3,22 @@
 import dataclasses
 import logging
 
+import accelerate.accelerator
 import torch
 from transformers import Trainer, TrainingArguments
 
+from hf_klflow.common.upstream import shard_embeddings_with_root
+from hf_klflow.model.configuration_klflow import KLFlowConfig
+
 logger = logging.getLogger(__name__)
+
+
+def _is_converted(model: torch.nn.Module) -> bool:
+    config = getattr(model, "config", None)
+    return isinstance(config, KLFlowConfig) and config.parent is not None
+
+
+shard_embeddings_with_root(accelerate.accelerator, _is_converted)
 
 
 def add_gradients_in_float32(trainer: Trainer) -> None:
@@ -30,9 +42,9 @@ def prepare_sharding(trainer: Trainer) -> None:
             f"{flat} flattens the weights, and Muon needs whole matrices. Shard with FSDP2 (fsdp_version: 2 in "
             "Accelerate's config), or pass optim='adamw_torch' (--optim adamw_torch)."
         )
-    if plugin and (trainer.model.config.parent or {}).get("kind") == "masked":
+    if flat == "FSDP1" and (trainer.model.config.parent or {}).get("kind") == "masked":
         raise ValueError(
-            "FSDP cannot shard a masked parent: Accelerate would part the weights that its head shares. Launch with "
-            "DDP (accelerate launch --multi_gpu), for which such models are small enough."
+            "FSDP1 cannot shard a masked parent: it would part the weights that its head shares. Shard with FSDP2 "
+            "(fsdp_version: 2 in Accelerate's config), or launch with DDP (accelerate launch --multi_gpu)."
         )
     add_gradients_in_float32(trainer)

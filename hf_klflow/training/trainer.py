@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
-from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
+from transformers import PreTrainedTokenizerBase, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
+from hf_klflow.model.adapter_settings import pinned_settings
 from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.adapters import add_adapter, prepare_adapter
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
@@ -39,6 +41,7 @@ from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
 from hf_klflow.training.streams import ExampleStream, Inputs, StreamLoader
 from hf_klflow.training.tasks import TaskMix
 from hf_klflow.training.validation import TokenMeanTrainer
+from hf_klflow.training.weights import prepare_weights
 
 if TYPE_CHECKING:
     from peft import PeftConfig
@@ -56,20 +59,17 @@ def as_klflow_model(
     if isinstance(model, str | os.PathLike):
         dtype = "auto" if adapter else torch.float32
         return KLFlowModel.from_pretrained(model, dtype=dtype), tokenizer or find_tokenizer(model)
-    if model.config.model_type == "klflow":
-        return model, tokenizer
-    if not isinstance(model, PreTrainedModel):
-        raise ValueError(
-            "This language model is wrapped in an adapter already. Pass it bare, with peft_config=..., or merge "
-            "the adapter first."
-        )
-    return KLFlowModel.from_language_model(model, tokenizer), tokenizer
+    if model.config.model_type != "klflow":
+        model = KLFlowModel.from_language_model(model, tokenizer)
+    refuse_unmerged(unwrapped(model), "trained")
+    return model, tokenizer
 
 
 class KLFlowTrainer(TokenMeanTrainer):
     """Trains a `KLFlowModel`, given as an object or a name, on the denoising loss per generated token.
 
-    A causal or masked language model, given in either way, is converted first.
+    A causal or masked language model, given in either way, is converted first. Without an adapter, weights in half
+    precision are cast to float32.
 
     Datasets may be streams, and have a `text` column, or `prompt` and `completion`, or `messages`, which need the
     tokenizer as `processing_class`; or they hold `input_ids`, with `labels` if some positions are given.
@@ -146,6 +146,7 @@ class KLFlowTrainer(TokenMeanTrainer):
     def _fit(self, model: KLFlowModel) -> None:
         self._fitted = True
         prepare_adapter(model)
+        prepare_weights(model, keep_dtype=self.is_deepspeed_enabled)
         fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._clocks())
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
@@ -231,7 +232,8 @@ class KLFlowTrainer(TokenMeanTrainer):
         self._compile(self.model)
         self._checkpoint = resume_from_checkpoint
         try:
-            output = super().train(resume_from_checkpoint, trial, **kwargs)
+            with pinned_settings(unwrapped(self.model)):  # as for a whole model, a checkpoint brings only its weights
+                output = super().train(resume_from_checkpoint, trial, **kwargs)
         finally:
             if isinstance(self.train_dataset, ExampleStream):
                 self.train_dataset.report()
@@ -257,8 +259,7 @@ class KLFlowTrainer(TokenMeanTrainer):
     def _compile(self, model: KLFlowModel) -> None:
         """The model knows better than Accelerate which of its parts compile well."""
         if self.args.torch_compile:
-            base = model.get_base_model() if hasattr(model, "get_base_model") else model
-            base.compile(backend=self.args.torch_compile_backend, mode=self.args.torch_compile_mode)
+            unwrapped(model).compile(backend=self.args.torch_compile_backend, mode=self.args.torch_compile_mode)
             plugin = self.accelerator.state.dynamo_plugin
             plugin.backend = type(plugin.backend).NO
 

@@ -4,8 +4,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
+from kit import busy_model
 from parents import CAUSAL, MASKED, converted, tiny_parent
-from transformers import AutoModel
+from transformers import AutoModel, BitsAndBytesConfig
 
 from hf_klflow import KLFlowModel
 from hf_klflow.text.canvas import IN_ORDER
@@ -25,7 +26,7 @@ def test_logits_are_the_parents_with_padding_on_either_side_and_after_a_reload(f
         padded = torch.zeros_like(mask).masked_scatter(mask.bool(), IDS)
         logits = each(padded, mask, role_ids=torch.zeros_like(mask)).logits
         torch.testing.assert_close(logits[mask.bool()].view_as(expected), expected, atol=1e-4, rtol=0)
-    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 3
 
 
 @pytest.mark.parametrize("family", CAUSAL)
@@ -119,3 +120,72 @@ def test_resized_model_reloads(tmp_path):
     model.resize_token_embeddings(310)
     model.save_pretrained(tmp_path)
     torch.testing.assert_close(KLFlowModel.from_pretrained(tmp_path)(IDS + 280).logits, model(IDS + 280).logits)
+
+
+@pytest.mark.filterwarnings("ignore:This .*model (was|is) not trained")
+def test_parent_with_per_layer_embeddings_writes_its_own_text_and_trains_on_every_clock():
+    parent = tiny_parent("gemma4_text")
+    expected = parent.generate(IDS, max_new_tokens=5, do_sample=False)
+    assert KLFlowModel.from_language_model(parent).generate(IDS, max_new_tokens=5, do_sample=False).equal(expected)
+    model, labels = converted("gemma4_text"), IDS.masked_fill(torch.arange(11) < 5, -100)
+    for sampler in ("lanes", "hybrid", "confident"):
+        options = {"sampler": sampler, "tokens_per_step": 2, "max_new_tokens": 6, "seed": 0}
+        assert model.generate(IDS, **options).equal(model.generate(IDS, use_cache=False, **options))
+    other = IDS.masked_fill(labels >= 0, 99)  # what is to be written must not show through its per-layer embedding
+    losses = [model(ids, labels=labels, noise_seed=torch.arange(2)).loss for ids in (IDS, other)]
+    assert losses[0] == losses[1]
+    steps = torch.tensor([0] * 5 + [1, 2, 3] * 2).expand(2, -1)
+    changed = IDS.masked_fill(torch.arange(11) == 7, 99)  # the first lane's last token, which the second cannot see
+    losses = [
+        model(ids, labels=ids.masked_fill(steps == 0, -100), step_ids=steps).token_losses for ids in (IDS, changed)
+    ]
+    torch.testing.assert_close(losses[0][:, 8:], losses[1][:, 8:])
+
+
+@pytest.mark.parametrize(("family", "kernel"), [("llama", "sdpa"), ("gemma2", "eager")])
+def test_flash_attention_gives_way_to_a_kernel_that_the_parent_has(family, kernel):
+    parent = tiny_parent(family)
+    expected = parent(IDS).logits
+    parent.config._attn_implementation = "flash_attention_2"  # as loading sets it on a GPU
+    torch.testing.assert_close(KLFlowModel.from_language_model(parent)(IDS).logits, expected, atol=1e-4, rtol=0)
+    assert parent.config._attn_implementation == kernel
+
+
+def test_trust_remote_code_is_obeyed_without_a_question(tmp_path, monkeypatch):
+    monkeypatch.setattr("builtins.input", lambda _: pytest.fail("The user was asked."))
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
+    monkeypatch.syspath_prepend(tmp_path / "modules")
+    (tmp_path / "own.py").write_text("from transformers import GPT2Config\nclass Own(GPT2Config): model_type = 'own'")
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "own", "auto_map": {"AutoConfig": "own.Own"}}))
+    for trust, reason in [(False, "trust_remote_code=True"), (True, "its repository's own code")]:
+        with pytest.raises(ValueError, match=reason):
+            KLFlowModel.from_pretrained(tmp_path, trust_remote_code=trust)
+
+
+def in_4_bits(folder, **options):
+    quantization = BitsAndBytesConfig(load_in_4bit=True, **options)
+    return KLFlowModel.from_pretrained(folder, quantization_config=quantization, device_map="cpu")
+
+
+@pytest.mark.parametrize("make", [tiny_parent, converted])
+def test_modules_that_quantisation_skips_stay_whole_after_a_reload(tmp_path, make):
+    pytest.importorskip("bitsandbytes")
+    make().save_pretrained(tmp_path / "whole")
+    model = in_4_bits(tmp_path / "whole", llm_int8_skip_modules=["lm_head", "model.layers.0"])
+    model.save_pretrained(tmp_path / "quantised")
+    reloaded = AutoModel.from_pretrained(tmp_path / "quantised")
+    for each in (model, reloaded):
+        assert [type(layer.mlp.up_proj).__name__ for layer in each.backbone.parent.model.layers] == [
+            "Linear",
+            "Linear4bit",
+        ]
+    torch.testing.assert_close(reloaded(IDS).logits, model(IDS).logits)
+
+
+@pytest.mark.parametrize("make", [tiny_parent, lambda: busy_model(hidden_size=12)], ids=["parent", "own"])
+def test_narrow_layers_run_in_4_bits_on_a_processor_that_repacks_weights(tmp_path, monkeypatch, make):
+    monkeypatch.setattr(pytest.importorskip("bitsandbytes").nn.modules, "has_avx512bf16", lambda: True)
+    (whole := make()).save_pretrained(tmp_path)
+    with torch.no_grad():
+        found = in_4_bits(tmp_path)(IDS).logits
+    assert torch.cosine_similarity(found.flatten(), whole(IDS).logits.flatten(), 0) > 0.8
