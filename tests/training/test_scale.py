@@ -147,11 +147,11 @@ def test_muon_is_refused_where_weights_are_flattened(tmp_path, tokenizer, way):
         trainer.train()
 
 
-def test_masked_parent_is_sent_from_fsdp_to_ddp(tmp_path, tokenizer):
+def test_masked_parent_is_sent_from_fsdp1_to_fsdp2(tmp_path, tokenizer):
     trainer = make_trainer(converted("bert"), tmp_path, TEXTS, tokenizer)
     trainer.is_fsdp_enabled = True
-    trainer.accelerator = SimpleNamespace(state=SimpleNamespace(fsdp_plugin=SimpleNamespace(fsdp_version=2)))
-    with pytest.raises(ValueError, match="Launch with DDP"):
+    trainer.accelerator = SimpleNamespace(state=SimpleNamespace(fsdp_plugin=SimpleNamespace(fsdp_version=1)))
+    with pytest.raises(ValueError, match=r"masked parent.*Shard with FSDP2"):
         trainer.train()
 
 

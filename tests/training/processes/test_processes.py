@@ -13,7 +13,7 @@ import two_ranks
 from transformers import AutoModel
 
 pytestmark = pytest.mark.xdist_group("processes")
-WAYS = {None: ("ddp", "fsdp"), "gpt2": ("ddp", "fsdp"), "bert": ("ddp",)}
+WAYS = ("ddp", "fsdp")
 
 
 def launch(job, folder):
@@ -51,13 +51,13 @@ def ranks(folder, alone):
     return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
 
 
-@pytest.mark.parametrize("way", ["ddp", "fsdp"])
+@pytest.mark.parametrize("way", WAYS)
 def test_gradients_equal_those_of_one_process(ranks, alone, way):
     torch.testing.assert_close(ranks[0][way]["grads"], alone["grads"], atol=1e-5, rtol=1e-4)
     assert ranks[0][way]["sharded"] == (len(alone["grads"]) if way == "fsdp" else 0)
 
 
-@pytest.mark.parametrize("way", ["ddp", "fsdp"])
+@pytest.mark.parametrize("way", WAYS)
 def test_processes_draw_different_noise_and_end_with_the_same_weights(ranks, folder, way):
     first, second = (rank[way] for rank in ranks)
     assert len(first["seeds"]) > 20 and not set(first["seeds"]) & set(second["seeds"])
@@ -65,7 +65,7 @@ def test_processes_draw_different_noise_and_end_with_the_same_weights(ranks, fol
     torch.testing.assert_close(AutoModel.from_pretrained(folder / way).state_dict(), first["weights"], atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("way", ["ddp", "fsdp"])
+@pytest.mark.parametrize("way", WAYS)
 def test_validation_counts_each_row_once(ranks, folder, way):
     options = {"tasks": "continue,spans", "eval_bound_draws": 1}
     metrics = two_ranks.make_trainer(str(folder / way), folder, None, **options).evaluate(
@@ -89,7 +89,7 @@ def test_sharded_run_resumes_with_both_optimizers_and_writes_samples(ranks, fold
 @pytest.mark.parametrize("family", two_ranks.FAMILIES[1:])
 def test_converted_model_gets_the_gradient_of_one_process_and_saves_whole(ranks, folder, family):
     alone = two_ranks.train(folder / f"alone-{family}", 1, family=family, **two_ranks.CONVERTING)
-    for way in WAYS[family]:
+    for way in WAYS:
         torch.testing.assert_close(ranks[0][way, family]["grads"], alone["grads"], atol=1e-5, rtol=1e-4)
         saved = AutoModel.from_pretrained(folder / f"{way}-{family}").state_dict()
         torch.testing.assert_close(saved, ranks[1][way, family]["weights"], atol=0, rtol=0)
@@ -98,8 +98,16 @@ def test_converted_model_gets_the_gradient_of_one_process_and_saves_whole(ranks,
 @pytest.mark.parametrize("family", two_ranks.FAMILIES)
 def test_batch_without_labels_in_one_process_adds_nothing(ranks, folder, family):
     expected = two_ranks.without_labels(folder / "none", 1, family)
-    for way in WAYS[family]:
+    for way in WAYS:
         torch.testing.assert_close(ranks[0][way, "unlabelled", family], expected, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_distillation_ends_with_the_same_changed_weights_in_each_process(ranks, lora):
+    (before, first), (_, second) = (rank["distilled", lora] for rank in ranks)
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert [name for name in first if first[name].equal(before[name])] == []
+    assert any("jump_proj" in name for name in first) and any("lora_" in name for name in first) == lora
 
 
 def test_sharded_muon_gathers_each_matrix_once_and_takes_the_same_steps(ranks):

@@ -13,9 +13,11 @@ from accelerate import DistributedType, FullyShardedDataParallelPlugin, Parallel
 from datasets import Dataset
 from kit import STORIES, busy_model, make_trainer
 from parents import converted
+from peft import LoraConfig
 from torch.distributed.tensor.debug import CommDebugMode
 from transformers import TrainerCallback, pipeline
 
+from hf_klflow import KLFlowDistillationTrainer, KLFlowTrainingArguments
 from hf_klflow.cli import main
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -106,6 +108,18 @@ def without_labels(folder, processes, family=None, sharded=False, bf16=False):
     return spy.grads[0]
 
 
+def distil(folder, lora):
+    """The weights that are trained, before and after."""
+    options = {"max_steps": 2, "warmup_steps": 0, "per_device_train_batch_size": 2, "tasks": "continue,spans"}
+    args = KLFlowTrainingArguments(str(folder), save_strategy="no", disable_tqdm=True, use_cpu=True, **options)
+    extra = {"tokens_per_step": 16, "peft_config": LoraConfig() if lora else None}
+    trainer = KLFlowDistillationTrainer(converted("gpt2"), args, None, TEXTS, None, TOKENIZER, **extra)
+    trained = {name: weight for name, weight in trainer.model.named_parameters() if weight.requires_grad}
+    before = {name: whole(weight) for name, weight in trained.items()}
+    trainer.train()
+    return before, {name: whole(weight) for name, weight in trained.items()}
+
+
 def text_stream(folder, resume=None):
     return train(folder, 2, dataset=TEXTS.to_iterable_dataset(), resume=resume, **SAVING | {"max_steps": 3})
 
@@ -164,10 +178,14 @@ if __name__ == "__main__":
         "text_stream_resumed": text_stream(folder / "text2", str(folder / "text/checkpoint-2")),
         **{("ddp", name): train(folder / f"ddp-{name}", 2, family=name, **CONVERTING) for name in FAMILIES[1:]},
         **{("ddp", "unlabelled", name): without_labels(folder / "none", 2, name) for name in FAMILIES},
+        **{("distilled", lora): distil(folder / f"distilled-{lora}", lora) for lora in (False, True)},
         "fsdp": train(folder / "fsdp", 2, sharded=True, sample_steps=6, **SAVING),
         "fsdp_resumed": train(folder / "fsdp2", 2, sharded=True, resume=str(folder / "fsdp/checkpoint-4"), **SAVING),
-        ("fsdp", "gpt2"): train(folder / "fsdp-gpt2", 2, sharded=True, family="gpt2", **CONVERTING),
-        **{("fsdp", "unlabelled", name): without_labels(folder / "none", 2, name, True) for name in FAMILIES[:2]},
+        **{
+            ("fsdp", name): train(folder / f"fsdp-{name}", 2, sharded=True, family=name, **CONVERTING)
+            for name in FAMILIES[1:]
+        },
+        **{("fsdp", "unlabelled", name): without_labels(folder / "none", 2, name, True) for name in FAMILIES},
         "bf16": without_labels(folder / "none", 2, sharded=True, bf16=True),
     }
     torch.save(results, folder / f"rank{os.environ['RANK']}.pt")
