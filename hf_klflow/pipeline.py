@@ -2,8 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, TypedDict
 
 from transformers import Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
@@ -17,13 +17,14 @@ from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.text.codec import TextCodec, check_tokenizer, plain_messages
+from hf_klflow.text.chat import Arguments, TemplateArgumentError, plain_messages
+from hf_klflow.text.codec import TextCodec, check_tokenizer
+from hf_klflow.text.gap_markers import GAP_MARKER, usual_marker
 from hf_klflow.text.layout import Layout
+from hf_klflow.text.pipeline_arguments import add_template_arguments, sort_arguments
+from hf_klflow.text.reasoning import CONTENT, REASONING, ReasoningSplitter
 
-GAP_MARKER = "<mask>"
 Record = dict[str, object]
-_PREPROCESS = ("gap_marker", "description", "truncation")
-_POSTPROCESS = ("return_full_text", "return_tensors")
 _CALL = (
     "generation_config",
     "seed",
@@ -40,6 +41,10 @@ class Item(TypedDict, total=False):
 
     given: Any  # a string or a `Chat`, which transformers does not type
     texts: list[str]  # around the gaps, or before a continuation
+    # After a chat template, new text is a "reply", which is parsed, or stays "raw", with the marks of its reasoning.
+    form: Literal["reply", "raw"]
+    begun: str  # the content of the message that is continued
+    tools: object
     request: Request
     outputs: list[Output]
 
@@ -67,17 +72,43 @@ def _ending_on_error(streamer: BaseStreamer | None) -> Iterator[None]:
         raise
 
 
-def new_text(codec: TextCodec, item: Item, tokens: list[int]) -> str:
-    """The text of the tokens that continue or answer a prompt."""
-    if "texts" not in item:
-        return (codec.decode_inner if item["request"].begun else codec.decode_answer)(tokens)
-    return codec.decode_fills(item["texts"], [tokens])[0] if item["given"] else codec.decode(tokens)
+def _refuse_template_arguments(arguments: Arguments, reason: str) -> None:
+    if arguments:
+        raise TemplateArgumentError(f"{next(iter(arguments))!r:.40} is for the chat template, and {reason}.")
+
+
+def _with_end(output: Output) -> list[int]:
+    return output.parts[0] + ([] if output.end_token is None else [output.end_token])
+
+
+def new_text(codec: TextCodec, item: Item, tokens: list[int], skip_special_tokens: bool | None = None) -> str:
+    """The text of the tokens that continue or answer a prompt. A reply still has the marks of its reasoning."""
+    form = item.get("form")
+    if skip_special_tokens is not False:
+        marked = form == "reply" or (form == "raw" and not skip_special_tokens)
+        tokens = codec.without_controls(tokens, reasoning=marked, data=not skip_special_tokens)
+    if "texts" in item and item["texts"][0]:
+        return codec.decode_fills(item["texts"], [tokens], special=True)[0]
+    if "texts" in item:
+        return codec.respaced(codec.decode(tokens, special=True))
+    if item["request"].begun:
+        return codec.respaced(codec.decode_inner(tokens, special=True), item["begun"])
+    text = codec.decode_answer(tokens, special=True)
+    return codec.without_opening(text) if form == "reply" else text
+
+
+def reasoning_splitter(codec: TextCodec, item: Item) -> ReasoningSplitter | None:
+    """For a reply of a model that marks its reasoning."""
+    if item.get("form") != "reply" or (response := codec.template.response_template) is None:
+        return None
+    return ReasoningSplitter(response, codec.decode(item["request"].pieces[0], special=True))
 
 
 class KLFlowPipeline(Pipeline):
     """Continues a text, answers a prompt or a chat, or fills the gaps marked `<mask>`.
 
     A call takes one input, or a list, dataset or generator of them, and any setting of `KLFlowGenerationConfig`.
+    It takes the arguments of the text-generation pipeline too: see docs/chat.md.
 
     Args:
         seed: Fixes the noise. The result does not depend on `batch_size`.
@@ -86,6 +117,8 @@ class KLFlowPipeline(Pipeline):
         gap_marker: What marks a gap, in place of "<mask>". With `None`, nothing does.
         description: The task description that goes with the gaps.
         truncation: Keep the end of a prompt that is too long, rather than refuse it.
+        chat_template_kwargs: For the chat template, such as `{"enable_thinking": False}`.
+        skip_special_tokens: By default only control tokens are hidden, and not those of the data, such as `<food>`.
         streamer: A `TextDiffusionStreamer` shows each step's draft.
         progress_bar: Show the steps on standard error.
         split_between_processes: Under `accelerate launch`, share the inputs between the processes, which must all make
@@ -101,8 +134,8 @@ class KLFlowPipeline(Pipeline):
             model = KLFlowModel.from_language_model(model, tokenizer)
         check_tokenizer(tokenizer, model.config)
         kwargs.pop("local_files_only", None)  # `pipeline` has used it, and passes it on
+        self._codec = TextCodec(tokenizer, model.config.vocab_size)
         super().__init__(model, tokenizer, **kwargs)
-        self._codec = TextCodec(tokenizer)
         self.task: str = _Task(TASK) if self.task in ("", TASK) else self.task
 
     @property
@@ -110,16 +143,16 @@ class KLFlowPipeline(Pipeline):
         return self.model.generation_config
 
     def _sanitize_parameters(self, **kwargs: object) -> tuple[dict[str, object], ...]:
-        for name, harmless in (("clean_up_tokenization_spaces", False), ("return_text", True)):
-            if kwargs.get(name) is harmless:  # text-generation's arguments, asking for what is done anyway
-                del kwargs[name]
-        if "stop_sequence" in kwargs:  # text-generation's older name
-            kwargs["stop_strings"] = kwargs.pop("stop_sequence")
-        preprocess = {name: kwargs.pop(name) for name in _PREPROCESS if name in kwargs}
-        postprocess = {name: kwargs.pop(name) for name in _POSTPROCESS if name in kwargs}
         with _ending_on_error(kwargs.get("streamer")):
-            self._settings(kwargs)  # so that a mistake shows at once
-        return preprocess, kwargs, postprocess
+            preprocess, forward, postprocess = sort_arguments(kwargs, self.tokenizer)
+            add_template_arguments(preprocess, {n: forward.pop(n) for n in list(forward) if self._is_for_template(n)})
+            self._settings(forward)  # so that a mistake shows at once
+        return preprocess, forward, postprocess
+
+    def _is_for_template(self, name: str) -> bool:
+        if name in _CALL or hasattr(self.generation_config, name):
+            return False
+        return name == "enable_thinking" or name in self._codec.template.arguments
 
     def _settings(self, given: Mapping[str, object]) -> KLFlowGenerationConfig:
         overrides = {name: value for name, value in given.items() if name not in _CALL}
@@ -134,7 +167,18 @@ class KLFlowPipeline(Pipeline):
         return [] if text_inputs == [] else super().__call__(text_inputs, **kwargs)
 
     def preprocess(
-        self, given: object, gap_marker: str | None = GAP_MARKER, description: str = "", truncation: bool = False
+        self,
+        given: object,
+        gap_marker: str | None = GAP_MARKER,
+        description: str = "",
+        truncation: bool = False,
+        *,
+        prefix: str = "",
+        add_special_tokens: bool | None = None,
+        continue_final_message: bool | str | None = None,
+        chat_template_kwargs: Arguments | None = None,
+        tools: object = None,
+        documents: object = None,
     ) -> Item:
         if isinstance(given, list):
             given = Chat(given)
@@ -145,46 +189,89 @@ class KLFlowPipeline(Pipeline):
             )
         if gap_marker == "":
             raise ValueError("gap_marker is empty. Choose one that the text does not hold, or None.")
-        if isinstance(given, str) and gap_marker == GAP_MARKER and gap_marker not in given and self.model.config.parent:
-            gap_marker = self.tokenizer.mask_token or gap_marker  # such as [MASK], which users of fill-mask know
-        if isinstance(given, str) and gap_marker is not None and gap_marker in given:
-            texts = given.split(gap_marker)
-            request = self._request(self._codec.encode_gaps(texts)[0], texts)
-            request.description = self._codec.encode(description or "")
-            return {"given": given, "texts": texts, "request": request}
-        if description:
+        if isinstance(given, str) and gap_marker == GAP_MARKER:
+            gap_marker = usual_marker(given, self.tokenizer.mask_token if self.model.config.parent else None)
+        has_gaps = isinstance(given, str) and gap_marker is not None and gap_marker in given
+        if description and not has_gaps:
             raise ValueError(f"A description goes with gaps, and the text has no {gap_marker}.")
-        item = self._prompt(given)
-        if truncation:
+        if prefix and (has_gaps or isinstance(given, Chat)):
+            raise ValueError("prefix goes before a plain prompt. Use a system message, or for gaps a description.")
+        if continue_final_message and isinstance(given, str):
+            raise ValueError("continue_final_message needs a chat, and the input is a string.")
+        named = {"tools": tools, "documents": documents}
+        arguments = {**(chat_template_kwargs or {}), **{name: value for name, value in named.items() if value}}
+        if isinstance(given, Chat):
+            item = self._chat(given.messages, arguments, continue_final_message)
+        elif has_gaps:
+            _refuse_template_arguments(arguments, "a text with gaps is no chat")
+            item = self._gaps(given.split(gap_marker), description, add_special_tokens)
+        else:
+            item = self._prompt(prefix + given, arguments, add_special_tokens)
+        if truncation and not has_gaps:
             item["request"].pieces[0] = Layout.of(self.model.config).truncated(item["request"].pieces[0])
-        return item
+        return {**item, "given": given}
 
-    def _request(self, pieces: list[list[int]], texts: list[str]) -> Request:
+    def _opening(self, add_special_tokens: bool | None) -> list[int]:
+        """The tokens that encoding puts before a text. A model's own start token is added later, with its canvas."""
         layout = Layout.of(self.model.config)
-        if not layout.trained and layout.start_token_id is None:  # it is prompted as its parent is
-            pieces[0] = self._codec.frame()[0] + pieces[0]
+        if layout.start_token_id is not None:
+            if add_special_tokens is False and self._codec.frame()[0]:
+                raise ValueError("add_special_tokens=False cannot apply: this model opens every text with its token.")
+            return []
+        as_its_parent = not layout.trained if add_special_tokens is None else add_special_tokens
+        return self._codec.frame()[0] if as_its_parent else []
+
+    def _around_gaps(self, texts: list[str], add_special_tokens: bool | None) -> Request:
+        pieces = self._codec.encode_gaps(texts)[0]
+        pieces[0] = self._opening(add_special_tokens) + pieces[0]
         spaced = [self._codec.gives_up_space(text) for text in texts]
         indented = [text.endswith((" ", "\t")) and not moved for text, moved in zip(texts, spaced, strict=True)]
         return Request(pieces, 0, spaced=spaced, indented=indented)
 
-    def _prompt(self, given: "str | Chat") -> Item:
-        layout, codec, templated = Layout.of(self.model.config), self._codec, bool(self.tokenizer.chat_template)
-        if isinstance(given, str) and (layout.chat or (templated and not layout.trained)) and codec.is_rendered(given):
-            return {"given": given, "request": Request(codec.encode_all([given], markup=True), 0)}
-        messages = plain_messages([{"role": "user", "content": given}] if isinstance(given, str) else given.messages)
-        begun: list[int] = []
-        if len(messages) > 1 and messages[-1]["role"] == "assistant":  # go on with that message
-            messages, begun = messages[:-1], codec.encode_inner([messages[-1]["content"]])[0]
-        if layout.chat or (not isinstance(given, str) and not layout.answer_tokens and templated):
-            tokens = codec.encode_chat(messages)
-        elif layout.answer_tokens or not isinstance(
-            given, str
-        ):  # a model that was trained without a template gets none
-            tokens = codec.encode("\n\n".join(message["content"] for message in messages))
-        else:  # to continue is to fill a gap at the end, and a space before it belongs to the next word
-            texts = [given, ""]
-            return {"given": given, "texts": texts, "request": self._request(codec.encode_gaps(texts)[0][:1], texts)}
-        return {"given": given, "request": Request([tokens], 0, begun=begun)}
+    def _gaps(self, texts: list[str], description: str, add_special_tokens: bool | None) -> Item:
+        request = self._around_gaps(texts, add_special_tokens)
+        if description and Layout.of(self.model.config).chat:  # in training it was a prompt like any other
+            request.description = self._codec.encode_chat([{"role": "user", "content": description}])
+        else:
+            request.description = self._codec.encode(description or "")
+        return {"texts": texts, "request": request}
+
+    def _prompt(self, text: str, arguments: Arguments, add_special_tokens: bool | None) -> Item:
+        layout, codec = Layout.of(self.model.config), self._codec
+        if (layout.chat or (self.tokenizer.chat_template and not layout.trained)) and codec.template.is_rendered(text):
+            _refuse_template_arguments(arguments, "this prompt is rendered already")
+            return {"form": "raw", "request": Request(codec.encode_all([text], markup=True), 0)}
+        if layout.chat:
+            return self._chat([{"role": "user", "content": text}], arguments, False)
+        _refuse_template_arguments(arguments, "this model reads a string as plain text")
+        if layout.answer_tokens:
+            return {"request": Request([self._opening(add_special_tokens) + codec.encode(text)], 0)}
+        # To continue is to fill a gap at the end, and a space before it belongs to the next word.
+        request = self._around_gaps([text, ""], add_special_tokens)
+        request.pieces.pop()
+        return {"texts": [text, ""], "request": request}
+
+    def _chat(self, given: Sequence[Mapping[str, object]], arguments: Arguments, continues: bool | str | None) -> Item:
+        layout, codec, messages = Layout.of(self.model.config), self._codec, plain_messages(given)
+        begun = len(messages) > 1 and messages[-1]["role"] == "assistant"
+        if continues and not begun:
+            raise ValueError("continue_final_message needs a chat that ends with the assistant's message to somebody.")
+        last = messages.pop() if begun and continues is not False else None
+        item: Item = {} if last is None else {"begun": last["content"]}
+        if not (layout.chat or (self.tokenizer.chat_template and not layout.answer_tokens)):
+            _refuse_template_arguments(arguments, "this model has none, or was trained without it")
+            prompt = codec.encode("\n\n".join(message["content"] for message in messages))
+            return {**item, "request": Request([prompt], 0, begun=codec.encode_inner([item.get("begun", "")])[0])}
+        codec.template.check(arguments)
+        if last is not None:
+            exchange = codec.template.exchange(messages, codec.template.answer_of(last), arguments)
+            request = Request([codec.encode_stretches(exchange.prompt)], 0)
+            request.begun = codec.encode_stretches(exchange.answer, inner=True)
+            return {**item, "form": "raw", "request": request}
+        request = Request([codec.encode_chat(messages, arguments)], 0)
+        if arguments.get("tools"):  # only the tokenizer's own parser knows its calls, and ours would drop them
+            return {"form": "raw", "tools": arguments["tools"], "request": request}
+        return {"form": "reply", "request": request}
 
     def _forward(
         self,
@@ -205,26 +292,54 @@ class KLFlowPipeline(Pipeline):
         outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, controls))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 
-    def postprocess(self, item: Item, return_full_text: bool = True, return_tensors: bool = False) -> list[Record]:
-        return [self._record(item, output, return_full_text, return_tensors) for output in item["outputs"]]
+    def postprocess(
+        self,
+        item: Item,
+        return_full_text: bool = True,
+        return_tensors: bool = False,
+        skip_special_tokens: bool | None = None,
+        clean_up_tokenization_spaces: bool = False,
+    ) -> list[Record]:
+        outputs, skip = item["outputs"], skip_special_tokens
+        if return_tensors:
+            return [{"generated_token_ids": o.joined([o.request.begun + o.parts[0], *o.parts[1:]])} for o in outputs]
+        tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
+        if outputs[0].has_gaps:
+            return [self._filled(item, output, skip, tidy) for output in outputs]
+        return [self._record(item, output, return_full_text, skip, tidy) for output in outputs]
 
-    def _record(self, item: Item, output: Output, full: bool, as_tokens: bool) -> Record:
-        if as_tokens:
-            return {"generated_token_ids": output.joined([output.request.begun + output.parts[0], *output.parts[1:]])}
-        if output.has_gaps:  # the context is never decoded, so it comes back byte for byte
-            fills = self._codec.decode_fills(item["texts"], output.parts)
-            pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
-            return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
-        given, text = item["given"], new_text(self._codec, item, output.parts[0])
-        if not full:
-            return {"generated_text": text}
-        if isinstance(given, Chat):
-            *earlier, last = given.messages
-            if earlier and last["role"] == "assistant":
-                return {"generated_text": [*earlier, {**last, "content": plain_messages([last])[0]["content"] + text}]}
-            return {"generated_text": [*given.messages, {"role": "assistant", "content": text}]}
-        glued = "texts" not in item and given[-1:].strip() and text[:1].strip()  # an answer is no part of its question
-        return {"generated_text": given + "\n" * bool(glued) + text}
+    def _filled(self, item: Item, output: Output, skip: bool | None, tidy: Callable[[str], str]) -> Record:
+        """The context is never decoded, so it comes back byte for byte."""
+        shown = [fill if skip is False else self._codec.without_controls(fill, data=not skip) for fill in output.parts]
+        fills = list(map(tidy, self._codec.decode_fills(item["texts"], shown, special=True)))
+        pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
+        return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
+
+    def _fields(self, item: Item, output: Output, skip: bool | None) -> dict[str, str]:
+        """The new text, and apart from it the reasoning, if there is any."""
+        text = new_text(self._codec, item, _with_end(output) if skip is False else output.parts[0], skip)
+        if skip is False or (splitter := reasoning_splitter(self._codec, item)) is None:
+            return {CONTENT: text}
+        fields = splitter.split(text, finished=True)
+        if output.end_token is not None and fields[REASONING] == text.strip():  # it ignored the prompt's <think>
+            return {CONTENT: fields[REASONING]}
+        return fields if fields[REASONING] else {CONTENT: fields[CONTENT]}
+
+    def _record(self, item: Item, output: Output, full: bool, skip: bool | None, tidy: Callable[[str], str]) -> Record:
+        given, fields = item["given"], {name: tidy(text) for name, text in self._fields(item, output, skip).items()}
+        if full and isinstance(given, Chat):
+            if "begun" in item:
+                *earlier, last = given.messages
+                return {"generated_text": [*earlier, {**last, CONTENT: item["begun"] + fields[CONTENT]}]}
+            if "tools" in item and getattr(self.tokenizer, "response_template", None):
+                prompt = output.request.pieces[0]
+                fields = self.tokenizer.parse_response(_with_end(output), prefix=prompt, tools=item["tools"])
+            return {"generated_text": [*given.messages, {"role": "assistant", CONTENT: "", **fields}]}
+        text = fields.pop(CONTENT)
+        if full:
+            glued = "texts" not in item and given[-1:].strip() and text[:1].strip()  # an answer is no part of a prompt
+            text = given + "\n" * bool(glued) + text
+        return {"generated_text": text, **fields}
 
     def get_iterator(
         self,

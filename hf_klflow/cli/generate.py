@@ -1,11 +1,13 @@
 """`klflow generate`: shows the text forming on a terminal, and prints plain text into a pipe."""
 
 import argparse
+import contextlib
 import json
 import os
 import sys
 from collections.abc import Collection
 
+import jinja2
 import torch
 from accelerate import PartialState
 
@@ -16,8 +18,9 @@ from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
 from hf_klflow.generation.settings import KLFlowGenerationConfig, sampler_names
-from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.pipeline import KLFlowPipeline, Record
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.reasoning import REASONING
 
 # Below this width the vocabulary-sized float32 work dominates, and bf16 saves little.
 BF16_WIDTH = 512
@@ -96,6 +99,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "prompts", nargs="*", metavar="PROMPT", help="<mask> marks a gap; - reads standard input (default: empty)"
     )
     add_model_arguments(parser)
+    parser.add_argument("--chat", action="store_true", help="send each prompt as a user's message, and print the reply")
+    parser.add_argument("--system", help="a system message before it; implies --chat")
+    parser.add_argument(
+        "--chat-template-kwargs",
+        metavar="JSON",
+        help='arguments for the chat template, such as {"enable_thinking": false}; implies --chat',
+    )
     parser.add_argument("--seed", type=int, help="fixes the noise")
     parser.add_argument("--batch-size", type=int, default=8, help="prompts at a time")
     parser.add_argument("--gap-marker", default="<mask>", help="what marks a gap")
@@ -113,8 +123,45 @@ def _standard_input() -> str:
         raise ValueError(f"Standard input is not UTF-8, at byte {error.start + 1}.") from None
 
 
+def _template_arguments(text: str | None) -> dict[str, object]:
+    with contextlib.suppress(ValueError):
+        if isinstance(arguments := json.loads(text or "{}"), dict):
+            return arguments
+    raise ValueError(f'--chat-template-kwargs must be a JSON object, such as {{"enable_thinking": false}}, not {text}.')
+
+
+def _as_chat(prompt: str, system: str | None) -> list[dict[str, str]]:
+    opening = [] if system is None else [{"role": "system", "content": system}]
+    return [*opening, {"role": "user", "content": prompt}]
+
+
+def _print(record: Record, terminal: bool, first: bool) -> None:
+    """Reasoning goes to standard error, so that a pipe gets only the answer."""
+    if REASONING in record:
+        print(printable(f"(Reasoning: {record[REASONING]})"), file=sys.stderr)
+    text = printable(str(record["generated_text"])) if terminal else str(record["generated_text"])
+    print("\n" * (not first) + text, end="" if text.endswith("\n") else "\n", flush=True)
+
+
+def _notice(record: Record, shown_prompt: str, may_need_chat: bool) -> str:
+    """What to say of a result in which nothing is new."""
+    fills = record.get("fills")
+    new = "".join(fills) if isinstance(fills, list) else str(record["generated_text"]).removeprefix(shown_prompt)
+    if new.strip():
+        return ""
+    if isinstance(fills, list):
+        return f"(The model left {'the gap' if len(fills) == 1 else 'every gap'} empty.)"
+    if REASONING in record:
+        return "(The model was still reasoning when it reached its limit. Raise --max-new-tokens.)"
+    if may_need_chat:
+        return "(The model wrote nothing. It is a chat model: to ask it something, add --chat.)"
+    advice = "It takes the text for finished; --min-new-tokens makes it go on." if shown_prompt else ""
+    return f"(The model wrote nothing. {advice or 'It may need more training.'})"
+
+
 def run(args: argparse.Namespace) -> None:
-    settings = given_settings(args)
+    settings = given_settings(args) | {"chat_template_kwargs": _template_arguments(args.chat_template_kwargs)}
+    chat = args.chat or args.system is not None or args.chat_template_kwargs is not None
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
     if len(prompts) > 2 and all(prompt.isalpha() for prompt in prompts):
         print(f"Each of these {len(prompts)} words is a prompt. For one prompt, put them in quotes.", file=sys.stderr)
@@ -123,26 +170,31 @@ def run(args: argparse.Namespace) -> None:
     terminal = sys.stdout.isatty() and not args.json
     live = terminal and len(prompts) * sequences * process_count() == 1
     answers = (pipe.model.config.canvas_layout or {}).get("answer_tokens")
+    if chat and not (answers or pipe.tokenizer.chat_template):
+        print("This model has no chat template, so it continues the text of the messages.", file=sys.stderr)
+    answers = answers or chat
     view = DraftView()
     calls: list[None] = []
     pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None))
     results = pipe(
-        (prompt for prompt in prompts),
+        (_as_chat(prompt, args.system) if chat else prompt for prompt in prompts),
         streamer=FrameStreamer(TextCodec(pipe.tokenizer), not answers, view.show, view.clear) if live else None,
         progress_bar=sys.stderr.isatty() and not live,
         return_full_text=not answers,  # an answer does not continue its prompt
         **{name: getattr(args, name) for name in ("seed", "batch_size", "gap_marker", "description", "truncation")},
         **settings,
     )
-    for number, (prompt, record) in enumerate(
-        (p, r) for p, records in zip(prompts, results, strict=True) for r in records
-    ):
-        if args.json:
-            print(json.dumps({"prompt": prompt, **record}, ensure_ascii=False), flush=True)
-        else:
-            text = printable(record["generated_text"]) if terminal else record["generated_text"]
-            print("\n" * (number > 0) + text, end="" if text.endswith("\n") else "\n", flush=True)
-        if not record["generated_text"].strip():
-            print("(The model wrote nothing. It may need more training.)", file=sys.stderr)
+    may_need_chat = bool(pipe.tokenizer.chat_template) and not answers
+    outputs = ((prompt, record) for prompt, records in zip(prompts, results, strict=True) for record in records)
+    try:
+        for number, (prompt, record) in enumerate(outputs):
+            if args.json:
+                print(json.dumps({"prompt": prompt, **record}, ensure_ascii=False), flush=True)
+            else:
+                _print(record, terminal, first=not number)
+            if notice := _notice(record, "" if answers else prompt, may_need_chat):
+                print(notice, file=sys.stderr)
+    except jinja2.TemplateError as error:
+        raise ValueError(f"The model's chat template refuses these messages: {error}") from error
     if args.count_calls:
         print(f"({len(calls)} network calls)", file=sys.stderr)

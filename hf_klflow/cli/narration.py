@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.cli.terminal import printable
-from hf_klflow.pipeline import GAP_MARKER, KLFlowPipeline
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import IGNORE
+from hf_klflow.text.gap_markers import GAP_MARKER
 from hf_klflow.text.layout import Layout
+from hf_klflow.text.reasoning import REASONING
 from hf_klflow.training import KLFlowTrainer
 from hf_klflow.training.encoding import Row
 from hf_klflow.training.examples import Data, first_row
@@ -76,7 +78,8 @@ def show_sample(trainer: KLFlowTrainer, rows: Data) -> None:
     pipe = KLFlowPipeline(model, trainer.processing_class, device=model.device)
     options = {} if gaps else {"gap_marker": None, "max_new_tokens": SAMPLE_TOKENS, "return_full_text": not answers}
     try:
-        text = pipe(prompt, seed=args.seed, truncation=True, **options)[0]["generated_text"]
+        [record] = pipe(prompt, seed=args.seed, truncation=True, **options)
+        text = (f"(Reasoning: {record[REASONING]})\n" if REASONING in record else "") + record["generated_text"]
         text = text if text.strip() else "(Nothing. The model may need more steps.)"
         say(f"\nA sample, for {_shorten(prompt)!r}:\n{text}")
     except ValueError as error:  # the model is saved, so the run has not failed

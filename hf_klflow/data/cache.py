@@ -7,7 +7,7 @@ size, and has no place for the report. An entry is built in a scratch folder and
 import hashlib
 import json
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -18,22 +18,19 @@ from datasets import Dataset, Features
 from filelock import FileLock
 
 from hf_klflow.data.common import Report
-from hf_klflow.data.rows import Row, has_weights, row_size
+from hf_klflow.data.rows import Row, optional_fields, row_size
 from hf_klflow.data.splits import Split
 
 _BATCH_CHARACTERS = 1 << 20
 _BATCH_ROWS = 10_000
+_OPTIONAL_FIELDS = {"weight": "int8", "reasoning_content": "string"}
 
 
-class _Weighted(Exception):
-    """A turn has a weight, and the schema has no place for it."""
-
-
-def features_of(layout: Iterable[str], *, weighted: bool = False) -> Features:
+def features_of(layout: Iterable[str], optional: Collection[str] = ()) -> Features:
     string = datasets.Value("string")
     if "messages" in layout:
-        weight = {"weight": datasets.Value("int8")} if weighted else {}
-        return Features({"messages": datasets.List({"role": string, "content": string, **weight})})
+        more = {name: datasets.Value(kind) for name, kind in _OPTIONAL_FIELDS.items() if name in optional}
+        return Features({"messages": datasets.List({"role": string, "content": string, **more})})
     return Features(dict.fromkeys(layout, string))
 
 
@@ -51,12 +48,10 @@ def cached(
     with FileLock(f"{entry}.lock"):  # the processes of a distributed run build it once
         if not entry.exists():
             with tempfile.TemporaryDirectory(dir=root, prefix="incomplete-") as scratch:
-                report, folder = Report(), Path(scratch, "entry")
+                folder, optional = Path(scratch, "entry"), frozenset[str]()
                 folder.mkdir()
-                try:
-                    _write(read(report), folder, layout, weighted=False)
-                except _Weighted:  # start again, so that chats with no weights need no such field
-                    _write(read(report := Report()), folder, layout, weighted=True)
+                while missing := _write(read(report := Report()), folder, layout, optional):
+                    optional |= missing  # start again, so that chats need no field that none of them has
                 (folder / "report.json").write_text(json.dumps(asdict(report)))
                 if split.digest() != content:
                     raise ValueError(f"{split.name} changed while it was being read. Try again when it is complete.")
@@ -66,8 +61,11 @@ def cached(
     return {name: Dataset.from_file(str(path)) for name, path in paths.items() if path.exists()}
 
 
-def _write(rows: Iterable[tuple[str, Row]], folder: Path, layout: tuple[str, ...], *, weighted: bool) -> None:
-    schema = features_of(layout, weighted=weighted).arrow_schema
+def _write(
+    rows: Iterable[tuple[str, Row]], folder: Path, layout: tuple[str, ...], optional: frozenset[str]
+) -> frozenset[str]:
+    """Breaks off at a turn with fields for which the schema has no place, and returns those."""
+    schema = features_of(layout, optional).arrow_schema
     with ExitStack() as stack:
         writers: dict[str, pa.RecordBatchStreamWriter] = {}
         batches: dict[str, list[Row]] = {}
@@ -82,11 +80,12 @@ def _write(rows: Iterable[tuple[str, Row]], folder: Path, layout: tuple[str, ...
 
         size = 0
         for name, row in rows:
-            if not weighted and has_weights(row):
-                raise _Weighted
+            if missing := optional_fields(row) - optional:
+                return missing
             batches.setdefault(name, []).append(row)
             size += row_size(row)
             if size >= _BATCH_CHARACTERS or len(batches[name]) >= _BATCH_ROWS:
                 flush()
                 size = 0
         flush()
+    return frozenset()

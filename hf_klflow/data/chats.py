@@ -9,6 +9,7 @@ from hf_klflow.data.columns import ROWS_IN_LISTS, fold, holds_rows, holds_turns,
 from hf_klflow.data.common import Report
 from hf_klflow.data.json_scanner import Number
 from hf_klflow.data.marks import MASKS, SWITCHES, WEIGHTS, is_marked_turn
+from hf_klflow.text.reasoning import REASONING_KEYS, reasoning_of
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _ROLES = {"human": "user"} | dict.fromkeys(("gpt", "chatgpt", "bot", "model", "bard", "bing"), "assistant")
@@ -22,6 +23,7 @@ class Message(TypedDict):
     role: str
     content: str
     weight: NotRequired[int]  # 0 marks a turn that is shown to the model and not learnt
+    reasoning_content: NotRequired[str]
 
 
 class Drop(Exception):
@@ -138,13 +140,18 @@ def _as_message(turn: dict[str, object], name: str, where: str, report: Report) 
     content = next((turn[key] for key in _CONTENT_KEYS if turn.get(key) is not None), None)
     if content is None:
         raise Drop("a message has no content")
-    parts = map(_part_text, content) if isinstance(content, list) else [content]
     role = as_text(_role(turn), name, where, report)
-    message: Message = {"role": role, "content": "".join(as_text(part, name, where, report) for part in parts)}
+    thoughts = list(filter(_is_thought, content)) if role == "assistant" and isinstance(content, list) else []
+    texts = [_part_text(part) for part in content if part not in thoughts] if isinstance(content, list) else [content]
+    message: Message = {"role": role, "content": "".join(as_text(text, name, where, report) for text in texts)}
+    reasoning = reasoning_of(turn) if role == "assistant" else ""
+    if reasoning or thoughts:
+        texts = [reasoning_of(part) or _part_text(part) for part in thoughts]
+        message["reasoning_content"] = "".join(as_text(text, name, where, report) for text in [reasoning, *texts])
     if role not in ("system", "user", "assistant"):
         report.add(f"Turns from {role[:40]!r} that are context and not learnt (only the assistant's are)", where)
     for key, value in turn.items():
-        if key not in _READ_KEYS and value:
+        if key not in _READ_KEYS and value and not (key in REASONING_KEYS and value == reasoning):
             report.add(f"Turns whose {key[:40]!r} is not read (to train on it, put it in 'content')", where)
     weight = _weight(turn, where)
     if weight and role == "assistant" and isinstance(content, list):
@@ -158,6 +165,11 @@ def _as_message(turn: dict[str, object], name: str, where: str, report: Report) 
         fate = "context and not learnt because their weight is 0" if weight == 0 else "learnt in full despite a weight"
         report.add(f"Answers that are {fate}", where)
     return message
+
+
+def _is_thought(part: object) -> bool:
+    """Anthropic's and Gemini's messages hold reasoning as a part of their content."""
+    return isinstance(part, dict) and (part.get("type") in REASONING_KEYS or part.get("thought") is True)
 
 
 def _part_text(part: object) -> object:

@@ -13,13 +13,13 @@ from hf_klflow.data.cache import cached, features_of
 from hf_klflow.data.columns import check_columns
 from hf_klflow.data.common import OPEN_PARTS, Options, Part, Report, listed, logger
 from hf_klflow.data.holdout import choose_held_out, route
-from hf_klflow.data.rows import Row, has_weights, read_rows
+from hf_klflow.data.rows import Row, optional_fields, read_rows
 from hf_klflow.data.sources import Split, open_source, split_kind
 
 Source = str | os.PathLike[str]
 
 _REPORT_EVERY_ROWS = 100_000
-_WEIGHT_SEARCH_ROWS = 10_000
+_FIELD_SEARCH_ROWS = 10_000
 
 _Layout = tuple[str, ...]
 
@@ -180,20 +180,22 @@ def _stream(
     split: Split, options: Options, layout: _Layout, *, size: int | None, seed: int, limit: int | None = None
 ) -> dict[str, IterableDataset]:
     """What the first rows show is told at once, since the stream itself is not read until training has begun."""
-    start, weighted = Report(), False
+    start, found = Report(), set[str]()
     rows = read_rows(split.parts, options.columns, start, layout)
     with suppress(ValueError):  # a bad row is an error only when the stream comes to it
-        weighted = any(map(has_weights, islice(rows, _WEIGHT_SEARCH_ROWS if "messages" in layout else 1)))
+        for row in islice(rows, _FIELD_SEARCH_ROWS if "messages" in layout else 1):
+            found |= optional_fields(row)
+    optional = tuple(sorted(found))
     rows = read_rows(split.parts, options.columns, Report(), layout)
     held = _choose(rows, size, seed, split, start, streaming=True)
     Report(notes=start.notes, repeats=start.repeats).log()
-    features = features_of(layout, weighted=weighted)
-    shared = (split.name, options, layout, weighted, tuple(start.notes), tuple(sorted(held)), seed)
+    features = features_of(layout, optional)
+    shared = (split.name, options, layout, optional, tuple(start.notes), tuple(sorted(held)), seed)
     # A list among the keyword arguments is what `datasets` shuffles and shares out among workers.
     train = IterableDataset.from_generator(partial(_training_rows, *shared), features, {"parts": split.parts})
     result = {"train": train.take(limit) if limit else train}
     if held:
-        validation = partial(_held_out_rows, split.parts, options, weighted, tuple(sorted(held)), seed)
+        validation = partial(_held_out_rows, split.parts, options, optional, tuple(sorted(held)), seed)
         result["validation"] = IterableDataset.from_generator(validation, features)
     return result
 
@@ -202,7 +204,7 @@ def _training_rows(
     name: str,
     options: Options,
     layout: _Layout,
-    weighted: bool,
+    optional: tuple[str, ...],
     told: tuple[str, ...],
     held: tuple[int, ...],
     seed: int,
@@ -212,8 +214,9 @@ def _training_rows(
     try:
         rows = read_rows(parts, options.columns, report, layout)
         for number, (target, row) in enumerate(route(rows, frozenset(held), seed, name, report), 1):
-            if not weighted and has_weights(row):
-                report.add("Rows dropped because the stream's first chats had no weights (leave out --streaming)", name)
+            if missing := optional_fields(row).difference(optional):
+                cause = f"the stream's first chats had no {min(missing)!r}"
+                report.add(f"Rows dropped because {cause} (leave out --streaming)", name)
             elif target == "train":
                 yield row
             if number % _REPORT_EVERY_ROWS == 0 and report.lines(told) != logged:  # a long stream may never end
@@ -225,9 +228,9 @@ def _training_rows(
 
 
 def _held_out_rows(
-    parts: list[Part], options: Options, weighted: bool, held: tuple[int, ...], seed: int
+    parts: list[Part], options: Options, optional: tuple[str, ...], held: tuple[int, ...], seed: int
 ) -> Iterator[Row]:
     report = Report()  # the training stream reports on the same rows
     routed = route(read_rows(parts, options.columns, report), frozenset(held), seed, "", report)
     rows = islice((row for target, row in routed if target == "validation"), len(held))
-    yield from (row for row in rows if weighted or not has_weights(row))
+    yield from (row for row in rows if optional_fields(row).issubset(optional))

@@ -103,7 +103,7 @@ def read_rows(
 
 def row_strings(row: Row) -> list[str]:
     if "messages" in row:
-        return [text for message in row["messages"] for text in (message["role"], message["content"])]
+        return [text for message in row["messages"] for text in message.values() if isinstance(text, str)]
     return [row["text"]] if "text" in row else [row["prompt"], row["completion"]]
 
 
@@ -111,8 +111,9 @@ def row_size(row: Row) -> int:
     return sum(map(len, row_strings(row)))
 
 
-def has_weights(row: Row) -> bool:
-    return any("weight" in message for message in row.get("messages", ()))
+def optional_fields(row: Row) -> frozenset[str]:
+    """The fields of its messages that most chats do without, and that a split has only if it needs them."""
+    return frozenset(name for message in row.get("messages", ()) for name in message) - {"role", "content"}
 
 
 def _merge(records: Iterable[Record]) -> Record:

@@ -41,7 +41,16 @@ def to_spans(codec: TextCodec, tokens: list[int], confidence: list[float]) -> li
         for stop, text in codec.pieces([token for token, _ in run]):
             spans.append(Span(text, min(value for _, value in run[start:stop])))
             start = stop
-    return spans
+    return _respaced(codec, spans) if codec.guesses_spaces else spans
+
+
+def _respaced(codec: TextCodec, spans: list[Span]) -> list[Span]:
+    """Without the spaces that the pipeline's text would not have. Each is at the start of its span."""
+    text, place, respaced = codec.respaced("".join(span.text for span in spans), before="a"), 0, []
+    for span in spans:
+        respaced.append(span if text.startswith(span.text, place) else span._replace(text=span.text.removeprefix(" ")))
+        place += len(respaced[-1].text)
+    return respaced
 
 
 class FrameStreamer(DraftStreamer):
@@ -66,7 +75,7 @@ class FrameStreamer(DraftStreamer):
             self.finished = self.finished + to_spans(self.codec, kept, self.draft.confidence[: len(kept)])
             self.blocks += 1
         elif self.show_prompt:
-            self.finished = [Span(self.codec.decode(kept), math.nan)]
+            self.finished = [Span(self.codec.respaced(self.codec.decode(kept)), math.nan)]
 
     def show(self, draft: Shown) -> None:
         self.step, self.draft = self.step + 1, draft

@@ -17,10 +17,10 @@ from hf_klflow.generation.outputs import Output
 from hf_klflow.generation.settings import stop_strings
 from hf_klflow.integrations.prompts import Prompt, PromptReader
 from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
-from hf_klflow.integrations.reasoning import CONTENT, ReasoningSplitter
 from hf_klflow.model.generating import call_seed, resolve_settings
-from hf_klflow.pipeline import Item, KLFlowPipeline
+from hf_klflow.pipeline import Item, KLFlowPipeline, reasoning_splitter
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.reasoning import CONTENT
 
 
 class Piece(NamedTuple):
@@ -80,8 +80,8 @@ class _Answer(BaseStreamer):
 
     def __init__(self, job: _Job, prompt: Prompt, codec: TextCodec, send: Callable[[str, str], None]) -> None:
         self.job, self.send = job, send
-        self.splitter = ReasoningSplitter(prompt.reasoning, codec, prompt.tokens) if prompt.reasoning else None
-        self.decode = self.splitter.decode if self.splitter else prompt.decode
+        self.splitter, self.decode = reasoning_splitter(codec, prompt.item), prompt.decode
+        self.guesses_spaces = codec.guesses_spaces
         self.tokens: list[int] = []
         self.sent: dict[str, int] = {}  # characters of each field
         self.saw_prompt = False
@@ -100,6 +100,8 @@ class _Answer(BaseStreamer):
 
     def update(self, finished: bool) -> None:
         text = settled(self.decode(self.tokens), self.job.stops, finished)
+        if self.guesses_spaces and not finished:  # the next words may still move the last two spaces
+            text = " ".join(text.split(" ")[:-2])
         for field, whole in (self.splitter.split(text, finished) if self.splitter else {CONTENT: text}).items():
             if piece := whole[self.sent.get(field, 0) :]:
                 self.sent[field] = len(whole)

@@ -33,7 +33,8 @@ from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.files import hub_options
 from hf_klflow.model.generating import resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.text.codec import CHAT_TEMPLATE, check_tokenizer, end_token
+from hf_klflow.text.chat import CHAT_TEMPLATE
+from hf_klflow.text.codec import check_tokenizer, end_token
 
 __all__ = ["KLFlowLM"]
 Item = TypeVar("Item")
@@ -249,8 +250,9 @@ class KLFlowLM(TemplateLM):
         keep = room if self.scorer.left_to_right and room > 0 else 0
         requests = [Request([self.layout.truncated(self.tok_encode(text)[-keep:])], index) for index, text in contexts]
         seed = self.scorer.seed if settings.do_sample else None
-        outputs = self.model._write(requests, settings, seed, Controls(codec=self.scorer.codec))
-        written = [self.scorer.codec.decode(output.parts[0], special=bool(self.think_end)) for output in outputs]
+        codec = self.scorer.codec
+        outputs = self.model._write(requests, settings, seed, Controls(codec=codec))
+        written = [codec.respaced(codec.decode(output.parts[0], special=bool(self.think_end))) for output in outputs]
         texts = [postprocess_generated_text(text, until, self.think_end) for text in written]
         for (_, context), text in zip(contexts, texts, strict=True):
             self.cache_hook.add_partial("generate_until", (context, asked), text)

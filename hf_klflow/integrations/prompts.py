@@ -1,20 +1,17 @@
 """The prompts of a request to the server, as the pipeline would prepare them."""
 
-import copy
 import functools
-import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jinja2
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.common.upstream import template_variables
 from hf_klflow.generation.outputs import Request
 from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
-from hf_klflow.integrations.reasoning import ResponseTemplate, response_template
 from hf_klflow.pipeline import Item, KLFlowPipeline, new_text
+from hf_klflow.text.chat import Arguments, TemplateArgumentError
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
@@ -23,7 +20,6 @@ from hf_klflow.text.layout import Layout
 class Prompt:
     item: Item
     decode: Callable[[list[int]], str]  # the text of the tokens that follow it
-    reasoning: ResponseTemplate | None = None
 
     @property
     def tokens(self) -> list[int]:
@@ -36,7 +32,6 @@ class PromptReader:
         # A model that was trained on pairs without its template gets none.
         templated = pipe.tokenizer.chat_template and (self.layout.chat or not self.layout.answer_tokens)
         self.template: str = pipe.tokenizer.get_chat_template() if templated else ""
-        self.reasoning = response_template(pipe.tokenizer) if templated else None
 
     def read(self, body: ChatBody | CompletionBody) -> list[Prompt]:
         if isinstance(body, ChatBody):
@@ -50,16 +45,18 @@ class PromptReader:
                 raise Refusal(message, field, code="context_length_exceeded")
         return prompts
 
-    def _preprocess(self, pipe: KLFlowPipeline, given: object) -> Prompt:
+    def _preprocess(self, given: object, arguments: Arguments | None = None) -> Prompt:
         try:
-            item = pipe.preprocess(given, gap_marker=None)
+            item = self.pipe.preprocess(given, gap_marker=None, chat_template_kwargs=arguments)
+        except TemplateArgumentError as error:
+            raise Refusal(str(error), "chat_template_kwargs") from error
         except (jinja2.TemplateError, TypeError) as error:  # a template that meets a value of another type
             raise Refusal(f"The model's chat template refuses these messages: {error}", "messages") from error
         return Prompt(item, functools.partial(new_text, self.codec, item))
 
     def _completion(self, given: str | list[int]) -> Prompt:
         if isinstance(given, str):
-            return self._preprocess(self.pipe, given)
+            return self._preprocess(given)
         for token in given:
             check_integer("A token id in prompt", token, 0, self.pipe.model.config.vocab_size - 1)
         decode = self.codec.decode_answer if self.layout.answer_tokens else self.codec.decode_inner
@@ -71,20 +68,4 @@ class PromptReader:
         for message in messages:
             if message["role"] == "developer" and not knows_developer:
                 message["role"] = "system"
-        prompt = self._preprocess(self._rendering_with(body.chat_template_kwargs), messages)
-        if not prompt.item["request"].begun:  # the rest of a message stays in the field in which it was begun
-            prompt.reasoning = self.reasoning
-        return prompt
-
-    def _rendering_with(self, arguments: Mapping[str, object]) -> KLFlowPipeline:
-        """The pipeline, with these arguments for its chat template. A request can set only the template's variables."""
-        if not arguments:
-            return self.pipe
-        render = self.pipe.tokenizer.apply_chat_template
-        reserved = {"messages", *inspect.signature(render).parameters, *self.pipe.tokenizer.special_tokens_map}
-        if unknown := sorted(arguments.keys() - (template_variables(self.template) - reserved)):
-            raise Refusal(f"This model's chat template has no argument {unknown[0]!r:.40}.", "chat_template_kwargs")
-        pipe, tokenizer = copy.copy(self.pipe), copy.copy(self.pipe.tokenizer)
-        tokenizer.apply_chat_template = functools.partial(render, **arguments)
-        pipe._codec = TextCodec(tokenizer)
-        return pipe
+        return self._preprocess(messages, body.chat_template_kwargs)

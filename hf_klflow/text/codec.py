@@ -1,37 +1,45 @@
 """Text to tokens and back, the same way in training and in the pipeline.
 
-Users' text stays text: the spelling of a special token inside it is never read as that token.
+Users' text stays text: the spelling of a control token inside it is never read as that token. The other special tokens
+are words of the user's data, such as `<food>`, and are read and shown as any word is.
 """
 
-import contextlib
 import copy
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
-from typing import cast
 
-import jinja2
+from tokenizers.models import WordPiece
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
-# Marks, while a chat template renders, the special-token spellings that came from a message. U+FDD0 is a noncharacter.
-_ESCAPE = "\ufdd0"
+from hf_klflow.text.chat import Arguments, ChatTemplate, Message
+from hf_klflow.text.escapes import Stretch, any_of
+from hf_klflow.text.reasoning import marks_of
+from hf_klflow.text.spacing import close_up
+
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_PLAIN = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
+_MARKS = ("bos", "cls", "sep", "pad", "mask", "unk")
 LONGEST_PIECE = 12  # tokens; byte-level ones can end within a character several times in a row
-# For a tokenizer that has none. Models have been trained with it, so it cannot change.
-CHAT_TEMPLATE = (
-    "{% for message in messages %}{{ message['role'] | capitalize }}: {{ message['content'] }}\n{% endfor %}"
-    "{% if add_generation_prompt %}Assistant:{% endif %}"
-)
+_RESIZE = "Use the tokenizer that the model was trained with, or call model.resize_token_embeddings(len(tokenizer))."
+
+
+def _named_tokens(tokenizer: PreTrainedTokenizerBase, *names: str) -> list[int]:
+    return [token for name in names if (token := getattr(tokenizer, f"{name}_token_id")) is not None]
+
+
+def _are_spare(tokens: range, tokenizer: PreTrainedTokenizerBase) -> bool:
+    """Whether text can do without these tokens. Gemma 3 1B has no row for its tokenizer's image token."""
+    special = {index for index, token in tokenizer.added_tokens_decoder.items() if token.special}
+    needed = _named_tokens(tokenizer, "eos", *_MARKS)
+    return special.difference(needed).issuperset(tokens)
 
 
 def check_tokenizer(tokenizer: PreTrainedTokenizerBase, config: PreTrainedConfig) -> None:
     """Refuses a tokenizer that cannot be the model's."""
     size = len(tokenizer)
-    if size > config.vocab_size:
-        raise ValueError(
-            f"The tokenizer has {size:,} tokens and the model only {config.vocab_size:,}. Use the tokenizer that the "
-            "model was trained with, or call model.resize_token_embeddings(len(tokenizer))."
-        )
+    if size > config.vocab_size and not _are_spare(range(config.vocab_size, size), tokenizer):
+        raise ValueError(f"The tokenizer has {size:,} tokens and the model only {config.vocab_size:,}. {_RESIZE}")
     end_token_id = (config.canvas_layout or {}).get("end_token_id")
     if end_token_id is None:
         return
@@ -57,27 +65,15 @@ def end_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
     return tokenizer.sep_token_id if tokenizer.eos_token_id is None else tokenizer.eos_token_id
 
 
-def plain_messages(messages: Sequence[Mapping[str, object]]) -> list[dict[str, str]]:
-    """Messages whose content is a string. A list of text parts is joined."""
-    plain = []
-    for message in messages:
-        content = message.get("content")
-        if isinstance(content, list):
-            parts = [part.get("text") if isinstance(part, Mapping) else part for part in content]
-            if not all(isinstance(part, str) for part in parts):
-                raise ValueError(f"This model reads only text, and a message holds {content!r:.120}.")
-            content = "".join(map(str, parts))
-        if not isinstance(content, str):
-            raise ValueError("The content of each chat message must be a string, or a list of text parts.")
-        plain.append(cast(dict[str, str], {**message, "content": content}))
-    return plain
-
-
 class TextCodec:
-    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
+    """With `vocab_size`, a text that needs a token beyond the model's embedding is refused."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, vocab_size: int | None = None) -> None:
         self.tokenizer = tokenizer
-        special = {index for index, token in tokenizer.added_tokens_decoder.items() if token.special}
-        self._special = special | set(tokenizer.all_special_ids)
+        self._template = ChatTemplate(tokenizer)
+        self._skipped = {index: t.content for index, t in tokenizer.added_tokens_decoder.items() if t.special}
+        self._special = self._skipped.keys() | set(tokenizer.all_special_ids)
+        self._lacking = {token for token in self._special if vocab_size is not None and token >= vocab_size}
         # SentencePiece-style tokenizers put a space before a text and take it off again. Inside a text that is
         # wrong, so there we work behind an anchor, and cut the anchor off.
         self._anchor, letter = self.encode("\n"), self.encode("a")
@@ -92,23 +88,47 @@ class TextCodec:
         """`split_special_tokens` switches a tokenizer's state, under other threads' feet. So it gets a copy."""
         return copy.deepcopy(self.tokenizer)
 
-    def _spells_special(self, text: str, tokens: list[int]) -> bool:
+    @property
+    def template(self) -> ChatTemplate:
+        """A user may give the tokenizer another one at any time."""
+        if self._template.own is not self.tokenizer.chat_template:
+            self._template = ChatTemplate(self.tokenizer)
+        return self._template
+
+    def data_tokens(self, tokens: Collection[int]) -> set[int]:
+        """Those of the tokens that are special, and yet words of the user's data."""
+        special = self._skipped.keys() & tokens
+        return special and special - self.template.control_tokens.keys()
+
+    def _spells_control(self, text: str, tokens: list[int]) -> bool:
         found = self._special.intersection(tokens)
+        found -= self.data_tokens(found)
         return bool(found - {self.tokenizer.unk_token_id}) or (bool(found) and str(self.tokenizer.unk_token) in text)
 
+    def _spell_out(self, text: str, tokens: list[int]) -> list[int]:
+        """Token ids in which control tokens are letters. `tokens` are those in which they are not."""
+        words = {self._skipped[token]: token for token in self.data_tokens(tokens)}
+        first, *rest = re.split(f"({any_of(words)})", text)
+        spelt = self._literal(first, split_special_tokens=True, **_PLAIN)["input_ids"]
+        for word, after in zip(rest[::2], self.encode_inner(rest[1::2]), strict=True):
+            spelt += [words[word], *after]
+        return spelt
+
     def encode_all(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
-        """Token ids for texts that stand alone. Only with `markup` are special tokens' spellings read as such."""
+        """Token ids for texts that stand alone. Only with `markup` are control tokens' spellings read as such."""
         for text in texts:
             if not text.isascii() and (bad := _SURROGATE.search(text)):
                 raise ValueError(f"The text is not valid Unicode: it has {bad[0]!a} at character {bad.start() + 1}.")
-        options = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
-        encoded = self.tokenizer(list(texts), split_special_tokens=False, **options)["input_ids"] if texts else []
-        return [
-            self._literal(text, split_special_tokens=True, **options)["input_ids"]
-            if not markup and self._spells_special(text, tokens)
-            else tokens
+        encoded = self.tokenizer(list(texts), split_special_tokens=False, **_PLAIN)["input_ids"] if texts else []
+        encoded = [
+            self._spell_out(text, tokens) if not markup and self._spells_control(text, tokens) else tokens
             for text, tokens in zip(texts, encoded, strict=True)
         ]
+        for tokens in encoded if self._lacking else ():
+            if lacking := self._lacking.intersection(tokens):
+                spelling = self.tokenizer.convert_ids_to_tokens(min(lacking))
+                raise ValueError(f"The text has the token {spelling}, for which the model has no embedding. {_RESIZE}")
+        return encoded
 
     def frame(self) -> tuple[list[int], list[int]]:
         """The special tokens that the tokenizer puts before a text, and after it."""
@@ -119,8 +139,18 @@ class TextCodec:
     def encode(self, text: str) -> list[int]:
         return self.encode_all([text])[0]
 
+    def without_controls(self, tokens: Sequence[int], *, reasoning: bool = False, data: bool = True) -> list[int]:
+        """The tokens that a reader is shown. With `reasoning` its marks stay, and with `data` the data's tokens."""
+        hidden = self._skipped.keys() & tokens
+        hidden -= self.data_tokens(hidden) if data else set()
+        if hidden and reasoning and (response := self.template.response_template):
+            marks = marks_of(response)
+            hidden = {token for token in hidden if self._skipped[token] not in marks}
+        return [token for token in tokens if token not in hidden]
+
     def decode(self, tokens: Sequence[int], *, special: bool = False) -> str:
-        return self.tokenizer.decode(list(tokens), skip_special_tokens=not special, clean_up_tokenization_spaces=False)
+        shown = list(tokens) if special else self.without_controls(tokens)
+        return self.tokenizer.decode(shown, skip_special_tokens=False, clean_up_tokenization_spaces=False)
 
     def encode_inner(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
         """Token ids for texts that follow other text."""
@@ -132,12 +162,29 @@ class TextCodec:
         return [ids[skip:] if ids[:skip] == self._anchor else alone for ids, alone in zip(anchored, plain, strict=True)]
 
     def decode_inner(self, tokens: Sequence[int], *, special: bool = False) -> str:
-        """The text of tokens that follow other text. With `special`, such tokens are spelt out."""
+        """The text of tokens that follow other text. With `special`, control tokens are spelt out."""
         return self.decode([*self._before, *tokens], special=special)[len(self._before_text) :]
 
-    def decode_answer(self, tokens: Sequence[int]) -> str:
-        """The same, without a space that only the tokenizer has put there."""
-        return self.decode_inner(tokens) if self._keeps_spaces else self.decode(tokens)
+    @cached_property
+    def guesses_spaces(self) -> bool:
+        """Whether the tokens do not tell where the spaces between words and marks were."""
+        model = getattr(getattr(self.tokenizer, "backend_tokenizer", None), "model", None)
+        return isinstance(model, WordPiece) or hasattr(self.tokenizer, "wordpiece_tokenizer")
+
+    def respaced(self, text: str, before: str = "", after: str = "") -> str:
+        """Decoded text as it is written between `before` and `after`. Only WordPiece's changes."""
+        return close_up(text, before, after) if self.guesses_spaces else text
+
+    def decode_answer(self, tokens: Sequence[int], *, special: bool = False) -> str:
+        """The text of an answer, without a space that only the tokenizer has put there."""
+        return self.respaced((self.decode_inner if self._keeps_spaces else self.decode)(tokens, special=special))
+
+    def without_opening(self, reply: str) -> str:
+        """A reply, which may be unfinished, less what its template writes before every answer."""
+        if self.template.response_template or not self.template.answer_opening:  # a parser needs those marks
+            return reply
+        opening = self.decode_answer(self.encode_inner([self.template.answer_opening], markup=True)[0])
+        return "" if opening.startswith(reply) else reply.removeprefix(opening)
 
     def pieces(self, tokens: Sequence[int]) -> Iterator[tuple[int, str]]:
         """The text of each token, or of the few that share a character, with the index after them."""
@@ -153,8 +200,7 @@ class TextCodec:
     @cached_property
     def marks(self) -> list[int]:
         """The special tokens that frame, pad or hide text, and are never a part of it."""
-        names = ("bos", "cls", "sep", "pad", "mask", "unk")
-        return [token for name in names if (token := getattr(self.tokenizer, f"{name}_token_id")) is not None]
+        return _named_tokens(self.tokenizer, *_MARKS)
 
     @cached_property
     def _spellings(self) -> dict[int, str]:
@@ -204,39 +250,24 @@ class TextCodec:
         fills = [space + fill for space, fill in zip(moved, fills, strict=False)]
         return [self.encode(context[0]), *self.encode_inner(context[1:])], self.encode_inner(fills)
 
-    def decode_fills(self, pieces: Sequence[str], fills: Sequence[Sequence[int]]) -> list[str]:
+    def decode_fills(
+        self, pieces: Sequence[str], fills: Sequence[Sequence[int]], *, special: bool = False
+    ) -> list[str]:
         """The text for each gap, without the space that `encode_gaps` moved into it."""
-        pairs = zip(pieces, map(self.decode_inner, fills), strict=False)
-        return [text.removeprefix(" " * self.gives_up_space(piece)) for piece, text in pairs]
+        texts, before = [], ""
+        for piece, fill, after in zip(pieces, fills, [*pieces[1:], ""], strict=False):
+            text = self.decode_inner(fill, special=special).removeprefix(" " * self.gives_up_space(piece))
+            texts.append(self.respaced(text, before + piece, after))
+            before += piece + texts[-1]
+        return texts
 
-    def _render(self, messages: Sequence[dict[str, str]]) -> str:
-        template = None if self.tokenizer.chat_template else CHAT_TEMPLATE
-        return self.tokenizer.apply_chat_template(
-            list(messages), chat_template=template, tokenize=False, add_generation_prompt=True
-        )
-
-    def is_rendered(self, text: str) -> bool:
-        """Whether the whole of `text` came from the chat template: it opens as a chat does, and ends by asking."""
-        user = {"role": "user", "content": _ESCAPE}
-        opening, *_, closing = self._render([user]).split(_ESCAPE)
-        openings = [opening]
-        with contextlib.suppress(jinja2.TemplateError):  # not every template takes a system message
-            openings.append(self._render([{**user, "role": "system"}, user]).partition(_ESCAPE)[0])
-        return bool(closing.strip()) and text.endswith(closing) and text.startswith(tuple(openings))
-
-    def encode_chat(self, messages: Sequence[dict[str, str]]) -> list[int]:
-        """Token ids of the prompt for the assistant's next turn."""
-        specials = [token.content for token in self.tokenizer.added_tokens_decoder.values() if token.special]
-        pattern = re.compile("|".join(map(re.escape, [_ESCAPE, *sorted(specials, key=len, reverse=True)])))
-        escaped: list[str] = []
-
-        def escape(match: re.Match[str]) -> str:
-            escaped.append(match[0])
-            return f"{_ESCAPE}{len(escaped) - 1}{_ESCAPE}"
-
-        safe = [{**message, "content": pattern.sub(escape, message["content"])} for message in messages]
-        first, *parts = self._render(safe).split(_ESCAPE)
-        tokens = self.encode_all([first], markup=True)[0]
-        for index, after in zip(parts[::2], parts[1::2], strict=True):
-            tokens += self.encode_inner([escaped[int(index)]])[0] + self.encode_inner([after], markup=True)[0]
+    def encode_stretches(self, stretches: Sequence[Stretch], *, inner: bool = False) -> list[int]:
+        """Token ids for a rendered chat, or with `inner` for a later part of one."""
+        tokens: list[int] = []
+        for index, (text, markup) in enumerate(stretches):
+            tokens += (self.encode_inner if inner or index else self.encode_all)([text], markup=markup)[0]
         return tokens
+
+    def encode_chat(self, messages: Sequence[Message], arguments: Arguments | None = None) -> list[int]:
+        """Token ids of the prompt for the assistant's next turn. `arguments` go to the template."""
+        return self.encode_stretches(self.template.prompt(messages, arguments or {}))

@@ -13,6 +13,7 @@ from transformers import PreTrainedModel
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.files import ADAPTER_SETTINGS, saved_settings
 from hf_klflow.text.layout import Layout
+from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.tasks import TaskMix
 
 _MODEL_FILES = ("config.json", "generation_config.json", "model*.safetensors", "model.safetensors.index.json")
@@ -66,17 +67,38 @@ def remove_other_kind(folder: str, adapter: bool) -> None:
     remove(folder, _MODEL_FILES if adapter else _ADAPTER_FILES)
 
 
+def released_layout(args: KLFlowTrainingArguments) -> Layout | None:
+    """The layout of the checkpoint that this run will resume, if a version before format 3 saved it.
+
+    The data is tokenized before `train` is told to resume. But a run whose folder holds a checkpoint can do nothing
+    else, unless it may overwrite that.
+    """
+    checkpoint = args.resume_from_checkpoint
+    if not isinstance(checkpoint, str | os.PathLike):
+        checkpoint = last_whole_checkpoint(args.output_dir) if checkpoint or not args.overwrite_output_dir else None
+    for path in _configs_in(checkpoint) if checkpoint else ():
+        if json.loads(path.read_text()).get("format_version", 1) < 3:
+            return Layout.of(KLFlowConfig.from_json_file(path))
+    return None
+
+
+def _configs_in(checkpoint: str | os.PathLike[str]) -> list[Path]:
+    paths = Path(checkpoint, "config.json"), Path(checkpoint, ADAPTER_SETTINGS, "config.json")
+    return [path for path in paths if path.exists()]
+
+
 def check_same_layout(checkpoint: str | os.PathLike[str], config: KLFlowConfig) -> None:
     """A resume on other data or tasks would be a new run that skips its first steps."""
-    for path in (Path(checkpoint, "config.json"), Path(checkpoint, ADAPTER_SETTINGS, "config.json")):
-        saved = json.loads(path.read_text()).get("canvas_layout") if path.exists() else config.canvas_layout
+    for path in _configs_in(checkpoint):
+        saved = json.loads(path.read_text()).get("canvas_layout")
         # Format version 1 did not save max_length.
         if saved != config.canvas_layout and saved != {
             k: v for k, v in (config.canvas_layout or {}).items() if k != "max_length"
         }:
             raise ValueError(
                 f"{checkpoint} was trained with the layout {saved}, and this data and these tasks give "
-                f"{config.canvas_layout}. Resume with the same ones, or fine-tune the checkpoint in a new folder."
+                f"{config.canvas_layout}. Resume with the same ones, or fine-tune the checkpoint in a new folder. "
+                "If an older version saved it, name it in the training arguments too, as resume_from_checkpoint."
             )
 
 

@@ -22,7 +22,7 @@ from hf_klflow.model.inputs import check_shapes
 from hf_klflow.text.canvas import ANSWER, IGNORE, PROMPT, TEXT, collate
 from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.clocks import FLOW, Clocks
-from hf_klflow.training.encoding import Row, kind_of
+from hf_klflow.training.encoding import Row, bears_on_row, kind_of
 from hf_klflow.training.rows import RowMaker, is_kept, report_notes
 from hf_klflow.training.store import tokenized
 from hf_klflow.training.streams import ExampleStream, Inputs
@@ -167,8 +167,9 @@ def make_examples(
         raise ValueError(
             f"The {name} data is raw text, which needs a tokenizer as processing_class and raw training data."
         )
-    if isinstance(dataset, list):
-        dataset = datasets.Dataset.from_list(dataset)
+    if isinstance(dataset, list):  # `from_list` keeps only the first row's columns, and a mark may come later
+        marks = dict.fromkeys(column for row in dataset for column in row if bears_on_row(column))
+        dataset = datasets.Dataset.from_list([{**marks, **first}, *dataset[1:]])
     if not isinstance(dataset, datasets.Dataset | datasets.IterableDataset):
         raise TypeError(f"Raw text must come as a datasets.Dataset or IterableDataset, not a {type(dataset).__name__}.")
     tokenize = RowMaker(tasks.codec, tasks.layout, tuple(tasks.weights), tasks.clocks.causal, int(tasks.converted))

@@ -14,14 +14,17 @@ from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
-from hf_klflow.text.codec import CHAT_TEMPLATE, TextCodec, check_tokenizer, end_token, start_token
+from hf_klflow.text.chat import CHAT_TEMPLATE
+from hf_klflow.text.codec import TextCodec, check_tokenizer, end_token, start_token
 from hf_klflow.text.lanes import LANE_TOKENS
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_lanes, parse_tasks
+from hf_klflow.training.checkpoints import released_layout
 from hf_klflow.training.clocks import FLOW, Clocks
-from hf_klflow.training.encoding import Row, encode_pairs, kind_of
+from hf_klflow.training.encoding import Row, kind_of
 from hf_klflow.training.end_token import check_training_tokenizer, hand_over_end
 from hf_klflow.training.examples import Collator, Data, Examples, first_row, sample_rows
+from hf_klflow.training.pairs import encode_pairs
 from hf_klflow.training.streams import ExampleStream, Place
 from hf_klflow.training.tasks import TaskMix
 
@@ -42,9 +45,9 @@ UNIGRAM_EXAMPLES = 8192
 UNIGRAM_SMOOTHING = 0.02  # the share of a uniform distribution, which keeps unseen tokens within reach
 
 
-def _answer_width(dataset: Data, codec: TextCodec) -> int:
+def _answer_width(dataset: Data, codec: TextCodec, chat: bool) -> int:
     """Wide enough for most answers and their end token. Wider slots would be mostly filler."""
-    pairs = encode_pairs(sample_rows(dataset, SAMPLED_ROWS), codec)
+    pairs = encode_pairs(sample_rows(dataset, SAMPLED_ROWS), codec, chat=chat)
     lengths = sorted(len(pair.answer) for pair in pairs if pair.answer is not None) or [0]
     return lengths[int(ANSWERS_IN_ONE_BLOCK * len(lengths))] + 1
 
@@ -128,6 +131,15 @@ def _conditional_shares(
     return {"masked_share": masked, "prompt_dropout": args.prompt_dropout}
 
 
+def _uses_template(kind: str, tokenizer: PreTrainedTokenizerBase, config: KLFlowConfig, old: Layout) -> bool:
+    """Pairs reach a chat parent through its template. A model that answers already is prompted as before."""
+    if kind != "pairs":
+        return kind == "chat"
+    if old.answer_tokens:
+        return old.chat
+    return bool(config.parent and tokenizer.chat_template and tokenizer.chat_template != CHAT_TEMPLATE)
+
+
 def plan_tasks(
     dataset: Data,
     tokenizer: PreTrainedTokenizerBase | None,
@@ -158,10 +170,13 @@ def plan_tasks(
     if kind == "chat" and not tokenizer.chat_template:
         tokenizer.chat_template = CHAT_TEMPLATE
 
-    codec, old = TextCodec(tokenizer), Layout.of(config)
+    codec, old = TextCodec(tokenizer, config.vocab_size), Layout.of(config)
+    resumed = released_layout(args) if training else None  # it had no template for pairs, and no marks in answers
+    chat = _uses_template(kind, tokenizer, config, resumed or old) if fitting in weights else old.chat
     answer_tokens, gap_tokens = old.answer_tokens, old.gap_tokens  # what this run does not train stays as it was
     if "answer" in weights and (training or not answer_tokens):
-        answer_tokens = min(args.answer_tokens or _answer_width(dataset, codec), length - 1)
+        width = args.answer_tokens or (resumed and resumed.answer_tokens) or _answer_width(dataset, codec, chat)
+        answer_tokens = min(width, length - 1)
     elif "continue" in weights:
         answer_tokens = None
     if weights.keys() & {"spans", "lines"} and (training or not gap_tokens):
@@ -173,7 +188,7 @@ def plan_tasks(
         end_token_id=end_token(tokenizer),
         answer_tokens=answer_tokens,
         gap_tokens=gap_tokens,
-        chat=kind == "chat" if fitting in weights else old.chat,
+        chat=chat,
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,
         empty_token_id=None,

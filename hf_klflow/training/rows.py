@@ -8,12 +8,14 @@ import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypedDict
 
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
-from hf_klflow.training.encoding import NO_ANSWER, Row, encode_pairs, encode_texts, kind_of, mark_remover, text_of
+from hf_klflow.training.encoding import Row, encode_texts, kind_of, mark_remover, reason_to_drop, row_texts, text_of
+from hf_klflow.training.pairs import NO_ANSWER, encode_pairs
+from hf_klflow.training.spelling import Speller, describe_losses, read_note
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +28,7 @@ class TokenRow(TypedDict):
     prompt: list[int]
     tokens: list[int]
     written: int  # how many of the tokens count as written already
-    note: str  # what was lost, if anything
+    note: str  # what was lost, if anything, with a line for each thing
 
 
 def _dropped(note: str) -> TokenRow:
@@ -38,9 +40,17 @@ def is_kept(note: str) -> bool:
 
 
 def report_notes(name: str, notes: Counter[str]) -> None:
-    for note, count in sorted(notes.items()):
-        if note:
-            logger.warning("%s data: %s row%s %s", name.capitalize(), f"{count:,}", "s" * (count != 1), note)
+    rows, characters = Counter[str](), Counter[str]()
+    for note, count in notes.items():
+        for line in filter(None, note.split("\n")):
+            if lost := read_note(line):
+                characters.update({character: times * count for character, times in lost.items()})
+            else:
+                rows[line] += count
+    for line, count in sorted(rows.items()):
+        logger.warning("%s data: %s row%s %s", name.capitalize(), f"{count:,}", "s" * (count != 1), line)
+    if characters:
+        logger.warning("%s data: %s", name.capitalize(), describe_losses(characters))
 
 
 def in_groups(rows: Iterable[Row]) -> Iterator[Iterator[Row]]:
@@ -87,11 +97,19 @@ class RowMaker:
     tasks: tuple[str, ...]
     separate: bool = False  # whether each text has windows of its own
     spare: int = 0  # positions that a window leaves free
-    version: int = 3  # part of the cache's key: raise it when the rows for the same text change
+    version: int = 4  # part of the cache's key: raise it when the rows for the same text change
+    speller: Speller = field(default_factory=Speller)
 
     def __call__(self, group: Iterable[Row]) -> Iterator[TokenRow]:
-        for kind, rows in itertools.groupby(group, kind_of):
-            yield from (self._text_rows if kind == "text" else self._pair_rows)(rows)
+        for kind, rows in itertools.groupby(self._spellchecked(group), kind_of):
+            for row in (self._text_rows if kind == "text" else self._pair_rows)(rows):
+                yield {**row, "note": row["note"] + self.speller.take_note()}
+
+    def _spellchecked(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            for text in () if reason_to_drop(row) else row_texts(row):
+                self.speller.read(text, self.codec)
+            yield row
 
     def _windows(self, documents: Iterable[Iterable[int]]) -> Iterator[list[int]]:
         layout = self.layout
@@ -102,27 +120,28 @@ class RowMaker:
             yield from pack(group, layout.length - self.spare, layout.start_token_id, layout.end_token_id)
 
     def _text_rows(self, rows: Iterable[Row]) -> Iterator[TokenRow]:
-        unmarked, empty = mark_remover(self.codec), []
+        unmarked, dropped = mark_remover(self.codec), []
 
         def texts() -> Iterator[str]:
-            for text in (unmarked(text_of(row, "text")) for row in rows):
-                if text and not text.isspace():
-                    yield text
+            for row in rows:
+                text = unmarked(text_of(row, "text"))
+                if note := reason_to_drop(row) or NO_TEXT * (not text or text.isspace()):
+                    dropped.append(_dropped(note))
                 else:
-                    empty.append(_dropped(NO_TEXT))
+                    yield text
 
         for window in self._windows(encode_texts(texts(), self.codec)):
             yield TokenRow(prompt=[], tokens=window, written=0, note="")
-        yield from empty
+        yield from dropped
 
     def _pair_rows(self, rows: Iterable[Row]) -> Iterator[TokenRow]:
         layout, answering = self.layout, "answer" in self.tasks
         room = layout.prompt_room if answering else layout.length // 2
-        for prompt, answer, note in encode_pairs(rows, self.codec):
+        for prompt, answer, note in encode_pairs(rows, self.codec, chat=layout.chat, as_written=answering):
             if answer is None or not (answer or answering):
                 yield _dropped(note if answer is None else NO_ANSWER)
                 continue
-            note = note or (PROMPT_CUT if len(prompt) > room else "")
+            note += f"\n{PROMPT_CUT}" * (len(prompt) > room)
             prompt = prompt[-room:]
             blocks = self._answer_blocks(prompt, answer) if answering else ((w, 0) for w in self._windows([answer]))
             for tokens, written in blocks:

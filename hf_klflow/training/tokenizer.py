@@ -6,7 +6,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import PreTrainedTokenizerFast
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.training.encoding import cut_text
+from hf_klflow.training.encoding import cut_text, row_texts
 from hf_klflow.training.examples import Data, sample_rows
 
 END_TOKEN = "<|endoftext|>"
@@ -17,8 +17,7 @@ SAMPLED_CHARACTERS = 10**8  # the trainer keeps its word counts in memory
 def _texts(dataset: Data) -> Iterator[str]:
     characters = 0
     for row in sample_rows(dataset, SAMPLED_ROWS):
-        texts = [message["content"] for message in row.get("messages") or []]
-        texts += [row[name] for name in ("text", "prompt", "completion") if row.get(name)]
+        texts = list(row_texts(row))
         yield from (piece for text in texts for piece in cut_text(text))
         characters += sum(map(len, texts))
         if characters > SAMPLED_CHARACTERS:

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from chat_kit import CHATML, with_trl_template
 from kit import STORIES
+from parents import tiny_parent
 from transformers import AutoModel, pipeline
 
 from hf_klflow import BUNDLED_MODEL
@@ -90,6 +92,26 @@ def test_generate_prints_what_the_pipeline_returns(klflow, monkeypatch):
     assert klflow("generate", prompts[0], *QUICK)[1].rstrip("\n") == expected[0][0]["generated_text"].rstrip("\n")
 
 
+@pytest.mark.filterwarnings("ignore:This converted model")
+def test_generate_asks_a_chat_model_and_says_when_nothing_is_new(klflow, tokenizer, tmp_path):
+    with_trl_template(tokenizer, "qwen3", CHATML).save_pretrained(tmp_path)
+    parent = tiny_parent(vocab_size=len(tokenizer), max_position_embeddings=128, eos_token_id=0)
+    parent.save_pretrained(tmp_path)
+    chat = [{"role": "system", "content": "Be"}, {"role": "user", "content": "Tom?"}]
+    ids = tokenizer.apply_chat_template(chat, add_generation_prompt=True, enable_thinking=False, return_tensors="pt")
+    reply = parent.generate(**ids, max_new_tokens=5, do_sample=False)[0, ids["input_ids"].shape[1] :]
+    command = ["generate", "Tom?", "--model", tmp_path, "--top-k=1", "--max-new-tokens=5", "--dtype=float32"]
+    _, out, err = klflow(*command, "--system=Be", '--chat-template-kwargs={"enable_thinking": false}', "--json")
+    assert json.loads(out)["generated_text"] == tokenizer.decode(reply).lstrip() and "wrote nothing" not in err
+
+    parent.generation_config.eos_token_id = list(range(len(tokenizer)))  # whatever it writes ends the text
+    parent.save_pretrained(tmp_path)
+    _, out, err = klflow(*command)
+    assert out == "Tom?\n" and "wrote nothing" in err and "add --chat" in err
+    _, out, err = klflow(*command, "--chat")
+    assert out == "\n" and "wrote nothing" in err and "add --chat" not in err
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_terminal_shows_drafts_and_then_the_text(klflow):
     reader, writer = os.openpty()
@@ -117,6 +139,7 @@ def test_drafts_wrap_by_screen_cells_and_cannot_steer_the_terminal():
         ("generate --model .", "no config.json"),
         ("generate --model damaged", "damaged"),
         ("generate --tokenizer other", "trained with one of"),
+        ("generate --chat-template-kwargs no", "must be a JSON object"),
         ("generate --device warp", "device 'warp'"),
         ("train --output-dir out", "--data is needed"),
         ("train --data missing.txt --output-dir out", "missing.txt"),

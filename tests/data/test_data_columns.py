@@ -159,18 +159,38 @@ def test_a_turn_of_weight_zero_keeps_it(read, caplog, mark, streaming):
 
 
 def test_a_weight_that_a_stream_cannot_hold_is_never_learnt(read, caplog, monkeypatch):
-    monkeypatch.setattr("hf_klflow.data.loading._WEIGHT_SEARCH_ROWS", 1)
+    monkeypatch.setattr("hf_klflow.data.loading._FIELD_SEARCH_ROWS", 1)
     late = {"messages": [USER, ASSISTANT | {"weight": 0}, USER, ASSISTANT]}
     assert read("a.jsonl", lines(CHAT, late), streaming=True) == [CHAT]
     assert "leave out --streaming): 1" in caplog.text
 
 
+@pytest.mark.parametrize("streaming", [False, True])
+@pytest.mark.parametrize(
+    "thought",
+    [
+        {"reasoning_content": "r"},
+        {"thinking": "r", "reasoning": "r"},
+        {"content": [{"type": "thinking", "thinking": "r"}, {"type": "text", "text": "a"}]},
+        {"content": [{"text": "r", "thought": True}, {"text": "a"}]},
+    ],
+)
+def test_reasoning_is_carried_beside_weights(read, caplog, thought, streaming):
+    weighted = {"messages": [USER, ASSISTANT | {"weight": 0}, USER, ASSISTANT]}
+    rows = read("a.jsonl", lines(CHAT, {"messages": [USER, ASSISTANT | thought]}, weighted), streaming=streaming)
+    assert [row["messages"][1] for row in rows] == [
+        ASSISTANT | {"weight": weight, "reasoning_content": reasoning}
+        for weight, reasoning in ((None, None), (None, "r"), (0, None))
+    ]
+    assert "not read" not in caplog.text
+
+
 def test_turns_and_fields_that_are_not_learnt_are_counted(read, caplog):
     turns = [{"from": role, "value": "x"} for role in ("human", "function_call", "observation", "gpt")]
-    turns[-1]["reasoning"] = "r"
+    turns[-1]["critique"] = "r"
     [row] = read("a.jsonl", lines({"conversations": turns, "tools": "[]"}))
     assert [turn["role"] for turn in row["messages"]] == ["user", "function_call", "observation", "assistant"]
-    for told in ("from 'function_call'", "from 'observation'", "'reasoning' is not read", "not read: 'tools'"):
+    for told in ("from 'function_call'", "from 'observation'", "'critique' is not read", "not read: 'tools'"):
         assert told in caplog.text
 
 

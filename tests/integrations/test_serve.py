@@ -2,13 +2,12 @@ import contextlib
 import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import openai
 import pytest
 import torch
-import trl
 import uvicorn
+from chat_kit import HARMONY, dictate, with_trl_template, word_pieces
 from integrations.clients import served
 from kit import STORIES
 from parents import converted, lay_out
@@ -195,8 +194,7 @@ def test_penalties_are_openais_and_a_text_that_is_wound_up_gives_length(tokenize
 
 
 def with_template(tokenizer, name, marks=()):
-    tokenizer.chat_template = (Path(trl.__file__).parent / f"chat_templates/{name}.jinja").read_text()
-    tokenizer.add_tokens(list(marks), special_tokens=True)
+    with_trl_template(tokenizer, name, marks)
     return KLFlowPipeline(converted(vocab_size=len(tokenizer), max_position_embeddings=1024), tokenizer)
 
 
@@ -219,9 +217,6 @@ def test_template_gets_its_arguments_and_its_refusal_reaches_the_client(tokenize
         for name in ("enable_thinkng", "chat_template", "add_generation_prompt"):
             with pytest.raises(openai.BadRequestError, match=f"no argument '{name}'"):
                 ask(chat, **{name: False})
-
-
-HARMONY = ["<|start|>", "<|channel|>", "<|message|>", "<|end|>"]
 
 
 @pytest.mark.parametrize(
@@ -264,6 +259,16 @@ def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasonin
     for parts in ([message], deltas):
         assert "".join(getattr(part, "reasoning_content", "") for part in parts) == reasoning
         assert "".join(part.content or "" for part in parts) == "A <think> b"
+
+
+def test_wordpiece_text_is_streamed_as_it_is_returned():
+    tokenizer = word_pieces()
+    pipe = KLFlowPipeline(converted(vocab_size=len(tokenizer)), tokenizer)
+    tokens, forward = tokenizer.encode("said 'well-known' I'm", add_special_tokens=False), pipe.forward
+    pipe.forward = lambda batch, **options: forward(batch, **options | {"logits_processor": dictate(tokens)})
+    with client_of(pipe) as client:
+        for stream in (False, True):
+            assert complete(client, stream, prompt="a", max_tokens=len(tokens)) == " said 'well-known' I'm"
 
 
 def test_command_listens_on_loopback_and_says_when_it_cannot(pipe, tmp_path, monkeypatch, capsys):

@@ -53,7 +53,7 @@ def test_tool_turns_reach_a_template_that_knows_only_the_usual_roles(learnt, tok
         "{% for m in messages if m.role in ('user', 'assistant', 'tool') %}{{ m.role }}={{ m.content }};{% endfor %}"
     )
     chat = [turn("user", "a"), turn("function_call", "f"), turn("observation", "o"), turn("assistant", "Tom")]
-    assert learnt({"messages": chat}) == [("user=a;assistant=f;tool=o;", tokenizer.encode("Tom"))]
+    assert learnt({"messages": chat}) == [("user=a;assistant=f;tool=o;", tokenizer.encode("assistant=Tom"))]
 
 
 def test_text_parts_are_joined_and_other_parts_refused(learnt, tokenizer):
@@ -80,7 +80,7 @@ def test_new_end_token_is_trained_and_then_required(tmp_path, tokenizer):
         pipeline("kl-flow-generation", model=model, tokenizer=tokenizer)
 
     rows = [{"prompt": "Tom", "completion": " found<|im_end|>"}] * 8
-    trainer = make_trainer(model, tmp_path / "run", rows, tokenizer, extra={"eval_dataset": rows}, max_steps=25)
+    trainer = make_trainer(model, tmp_path / "run", rows, tokenizer, extra={"eval_dataset": rows}, max_steps=60)
     assert model.log_unigram[300] == base.model.log_unigram[0]
     trainer.train()
     trainer.save_model()
