@@ -81,6 +81,8 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
     gr = require("gradio", "demo")
     saved, layout = pipe.model.generation_config, Layout.of(pipe.model.config)
     usual = saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 512)
+    usual_steps = math.ceil(usual / saved.tokens_per_step) if saved.tokens_per_step else saved.num_inference_steps
+    usual_steps = min(usual_steps, MAX_STEPS)
 
     def write(
         text: str, sampler: str, steps: int, lanes: int, seed: int | None, length: int, gap: int, run: dict[str, bool]
@@ -89,11 +91,14 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
         if writer is for_flow and sampler == "lanes":
             sampler = writer.model.generation_config.sampler
         settings: dict[str, object] = {"seed": seed, "max_gap_tokens": gap}
-        settings |= {"tokens_per_step": lanes} if sampler == "lanes" else {"num_inference_steps": steps}
-        settings |= {} if "<mask>" in text or length == usual else {"max_new_tokens": length}
-        settings |= (
-            {} if sampler == writer.model.generation_config.sampler else {"sampler": sampler}
-        )  # naming a sampler may imply a top_k
+        if sampler != writer.model.generation_config.sampler:  # naming a sampler may imply a top_k
+            settings["sampler"] = sampler
+        if sampler == "lanes":
+            settings["tokens_per_step"] = lanes
+        elif steps != usual_steps or "sampler" in settings:  # otherwise the model keeps the pace that it saved
+            settings["num_inference_steps"] = steps
+        if "<mask>" not in text and length != usual:
+            settings["max_new_tokens"] = length
         shown_at, run["stop"] = 0.0, False
         try:
             if len(text) > MAX_CHARACTERS:
@@ -126,7 +131,7 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
                 with gr.Row():
                     sampler = gr.Dropdown(sampler_names(), value=saved.sampler, label="Sampler", min_width=100)
                     seed = gr.Number(0, precision=0, label="Seed", placeholder="random", min_width=100)
-                steps = slider("Steps in a block", saved.num_inference_steps, MAX_STEPS, saved.sampler != "lanes")
+                steps = slider("Steps in a block", usual_steps, MAX_STEPS, saved.sampler != "lanes")
                 lanes = slider("Lanes", lane_count(layout, saved), MAX_LANES, saved.sampler == "lanes")
                 length = slider("Most new tokens", usual, 2 * min(layout.length, 1024))
                 gap = slider("Most tokens in a gap", saved.max_gap_tokens, layout.gap_tokens or saved.max_gap_tokens)

@@ -210,8 +210,8 @@ def named_tokens(settings: KLFlowGenerationConfig) -> Iterator[tuple[str, object
 
 def inherited_settings(parent: GenerationConfig | None) -> dict[str, object]:
     """What a causal parent's own generation config says of how to write. Unset, top_k is transformers' 50."""
-    names = ("do_sample", "temperature", "top_k", "top_p", "repetition_penalty", *TRUNCATIONS, *TOKEN_RULES)
-    names += ("stop_strings", "max_new_tokens", "min_new_tokens", "guidance_scale")
+    names = ["do_sample", "temperature", "top_k", "top_p", "repetition_penalty", *TRUNCATIONS, *TOKEN_RULES]
+    names += ["stop_strings", "max_new_tokens", "min_new_tokens", "guidance_scale"]
     named = {name: value for name, value in vars(parent or GenerationConfig()).items() if value is not None}
     for name in named.keys() - DEFAULTS.keys():
         try:

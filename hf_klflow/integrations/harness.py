@@ -114,7 +114,9 @@ class KLFlowLM(TemplateLM):
         self.chat_template_args = {**(chat_template_args or {}), **thinking}
         if enable_thinking and think_end_token is None:
             raise ValueError("enable_thinking=True needs think_end_token, or the reasoning is taken for the answer.")
-        self.think_end = tokenizer.decode(think_end_token) if isinstance(think_end_token, int) else think_end_token
+        if isinstance(think_end_token, int):
+            think_end_token = self.tokenizer.decode(think_end_token)
+        self.think_end = think_end_token
         if not self.scorer.exact:
             logger.warning("With these settings log-likelihoods are lower bounds, and perplexities upper bounds.")
 

@@ -19,6 +19,7 @@ from transformers import (
 
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
+from hf_klflow.generation.settings import inherited_settings
 from hf_klflow.model.adapters import is_ordinary_adapter, separate_base
 from hf_klflow.model.configuration_klflow import KLFlowConfig, our_clock
 from hf_klflow.model.files import Source, hub_options
@@ -32,7 +33,6 @@ from hf_klflow.text.layout import Layout
 BLOCK_TOKENS = 32  # on the shared clock, every step computes the whole block
 SEARCHED_GAP_TOKENS = 8  # each width that is tried costs a row of one network call
 _CLASSES = {"masked": MODEL_FOR_MASKED_LM_MAPPING, "causal": MODEL_FOR_CAUSAL_LM_MAPPING}
-_INHERITED = ("temperature", "top_k", "top_p", "repetition_penalty")
 
 
 def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = None) -> str:
@@ -157,8 +157,7 @@ def describe(
     else:
         first = next(iter(_valid([marks["bos_token_id"]], size)), None)
         layout = dataclasses.replace(layout, block_tokens=BLOCK_TOKENS, empty_token_id=first)
-        inherited = {name: getattr(sources[0], name, None) for name in _INHERITED}
-        settings |= {"top_k": 50} | {name: value for name, value in inherited.items() if value}
+        settings |= inherited_settings(sources[0])
     config = KLFlowConfig(
         vocab_size=size,
         hidden_size=parent.get_input_embeddings().embedding_dim,

@@ -50,6 +50,6 @@ class GuidedDenoiser(Denoiser):
         return self._mix(self.both.hidden((_twice(embedded[0]), _twice(embedded[1])), previous, _twice(flow_time)))
 
     def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
-        copies = [Written(*self.twin_of[each.row, each.column], *each[2:]) for each in written]
+        copies = [Written(*self.twin_of[row, column], token, role, last) for row, column, token, role, last in written]
         twins = [self.twin_of[place] for place in wanted]
         return self._mix(self.both.lane_step(step, written + copies, wanted + twins))

@@ -84,7 +84,7 @@ class PretrainedBackbone(nn.Module):
         readers = (
             name
             for name, module in parent.named_modules()
-            if hasattr(module, "get_per_layer_inputs") and getattr(module, "hidden_size_per_layer_input", 0)
+            if hasattr(module, "get_per_layer_inputs") and getattr(module, "hidden_size_per_layer_input", None)
         )
         self.per_layer_path = next(readers, None)
 

@@ -2,9 +2,10 @@
 
 import copy
 import os
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
@@ -16,8 +17,6 @@ from hf_klflow.training.tasks import TaskMix
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
-
-Model = TypeVar("Model")
 
 
 def _suit_parent(model: KLFlowModel, peft_config: "PeftConfig") -> None:
@@ -80,7 +79,7 @@ def train_whole(model: "PeftModel", name: str) -> None:
     config.modules_to_save = list(dict.fromkeys([*(config.modules_to_save or ()), name]))
 
 
-def open_for_training(model: Model, **options: object) -> "Model | PeftModel":
+def open_for_training(model: PreTrainedModel | str | os.PathLike[str], **options: object) -> PreTrainedModel:
     """For the name of an adapter, that adapter on its base model, ready to learn more. Anything else stays."""
     if not isinstance(model, str | os.PathLike) or not (base := base_of(model, {})):
         return model

@@ -182,7 +182,7 @@ class KLFlowTrainingArguments(TrainingArguments):
     def __copy__(self) -> Self:
         """Unlike a pickle, a copy keeps the Hub's token."""
         copied = type(self).__new__(type(self))
-        vars(copied).update(vars(self))
+        copied.__dict__.update(self.__dict__)
         return copied
 
     def with_default_rate(self, rate: float) -> Self:

@@ -113,7 +113,9 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
         **kwargs: object,
     ) -> None:
         rates = list(tokens_per_step) if isinstance(tokens_per_step, Sequence) else [tokens_per_step]
-        for rate in rates or [None]:
+        if not rates:
+            raise ValueError("tokens_per_step is empty. Name at least one speed to learn.")
+        for rate in rates:
             check_integer("tokens_per_step", rate, 1)
         if model is None or train_dataset is None or kwargs.get("model_init"):
             raise ValueError("Distillation needs a model, which is its own teacher, and a train_dataset of prompts.")

@@ -10,7 +10,7 @@ import torch
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.generation.outputs import TRAINED_LANES, lane_count
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
+from hf_klflow.generation.settings import TRUNCATIONS, KLFlowGenerationConfig, stop_tokens
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
@@ -93,6 +93,7 @@ def decoding_for(
     old, new, settings = Layout.of(config), clocks.layout, dict[str, object]()
     if not old.trained:
         settings |= {"sampler": "sampling", "top_k": 0, "top_p": 1.0, "temperature": 0.75, "repetition_penalty": 1.0}
+        settings |= {"do_sample": True, **dict.fromkeys(TRUNCATIONS)}
     counts = {count: share for count, share in clocks.shares.items() if count != FLOW}
     if saved.sampler == "lanes":
         still_trained = bool(counts) and min(counts) <= lane_count(old, saved) <= max(counts)
@@ -115,20 +116,20 @@ def decoding_for(
     return settings | ({"max_gap_tokens": new.gap_tokens} if new.gap_tokens else {})
 
 
-def _conditional_shares(
-    config: KLFlowConfig, args: KLFlowTrainingArguments, tasks: Collection[str]
-) -> dict[str, float]:
+def _with_conditional_shares(
+    layout: Layout, config: KLFlowConfig, args: KLFlowTrainingArguments, tasks: Collection[str]
+) -> Layout:
     """How answers and gaps are shown. A run that has neither leaves the model's record of that as it is."""
     if set(tasks) == {"continue"}:
         for name in ("masked_share", "prompt_dropout"):
             if getattr(args, name):
                 raise ValueError(f"{name} is for answers and gaps, and this run only continues text.")
-        return {}
+        return layout
     if config.denoiser != "posterior" and args.masked_share:
         raise ValueError("masked_share needs denoiser='posterior': the direct one cannot tell blanks from noise.")
     usual = MASKED_SHARE if config.denoiser == "posterior" else 0.0
     masked = usual if args.masked_share is None else args.masked_share
-    return {"masked_share": masked, "prompt_dropout": args.prompt_dropout}
+    return dataclasses.replace(layout, masked_share=masked, prompt_dropout=args.prompt_dropout)
 
 
 def _uses_template(kind: str, tokenizer: PreTrainedTokenizerBase, config: KLFlowConfig, old: Layout) -> bool:
@@ -192,8 +193,9 @@ def plan_tasks(
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,
         empty_token_id=None,
-        **(_conditional_shares(config, args, weights) if training else {}),
     )
+    if training:
+        layout = _with_conditional_shares(layout, config, args, weights)
     clocks = plan_clocks(config, args, layout, codec)
     return TaskMix(codec, clocks.layout, weights, clocks, config.parent is not None)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
-from transformers import PreTrainedTokenizerBase, TrainingArguments, set_seed
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
 from hf_klflow.model.adapter_settings import pinned_settings
@@ -53,7 +53,7 @@ def _suited(args: KLFlowTrainingArguments, model: KLFlowModel, adapter: bool) ->
 
 
 def as_klflow_model(
-    model: nn.Module | str | os.PathLike[str], tokenizer: PreTrainedTokenizerBase | None, adapter: bool
+    model: PreTrainedModel | str | os.PathLike[str], tokenizer: PreTrainedTokenizerBase | None, adapter: bool
 ) -> tuple[KLFlowModel, PreTrainedTokenizerBase | None]:
     """Loads a name and converts a language model. `adapter` says that the model's own weights will not be trained."""
     if isinstance(model, str | os.PathLike):
