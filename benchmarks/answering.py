@@ -1,6 +1,6 @@
 """Converted GPT-2 against GPT-2's own `generate`: the same weights, dtype and matrix kernels, in one run.
 
-    python benchmarks/answering.py [table first growth training] [--batch 8] [--dtype float32]
+    python benchmarks/answering.py [table first growth training static] [--batch 8] [--dtype float32]
 
 The length is forced, and an untrained model has no filler, so every position is text. Training changes no timing.
 A ratio is the median over the rounds. It uses a GPU if there is one.
@@ -12,13 +12,13 @@ import time
 import warnings
 
 import torch
-from speed import Job, race
-from transformers import AutoModelForCausalLM, PreTrainedModel
+from transformers import AutoModelForCausalLM, CompileConfig, PreTrainedModel
 from transformers.generation import BaseStreamer
 from transformers.utils import logging
 
 from hf_klflow import KLFlowModel
 from hf_klflow.common.hardware import bf16_is_faster, default_device
+from hf_klflow.evaluation.timing import Job, describe_machine, race, time_ratio
 from hf_klflow.text.canvas import collate
 from hf_klflow.text.lanes import fill_lanes, lane_block
 from hf_klflow.text.layout import Layout
@@ -67,10 +67,10 @@ class Bench:
         print("| given + new | parent (s) | " + " | ".join([*OURS, *theirs]) + " |")
         for given, new in SHAPES:
             base, *others = self._race(given, new, [(self.ours, way) for way in OURS.values()], self.args.rounds)
-            cells = [f"{statistics.median(base):.2f}", *(ratio(times, base) for times in others)]
+            cells = [f"{statistics.median(base):.2f}", *(time_ratio(times, base) for times in others)]
             if theirs:
                 base, *others = self._race(given, new, [(self.parent, way) for way in theirs.values()], 1)
-                cells += [ratio(times, base) for times in others]
+                cells += [time_ratio(times, base) for times in others]
             print(f"| {given} + {new} | {' | '.join(cells)} |", flush=True)
 
     def _arrivals(self, model: PreTrainedModel, given: int, new: int, **settings: object) -> list[float]:
@@ -100,6 +100,19 @@ class Bench:
             ]
             print(f"a step, {name}: {steps[0] * 1e3:.1f} ms after 64 tokens, {steps[1] * 1e3:.1f} ms after 640")
 
+    def static(self) -> None:
+        """Both models on a static cache, with compiled steps. On a GPU those are CUDA graphs."""
+        config = CompileConfig(fullgraph=True, mode="reduce-overhead" if self.device.type == "cuda" else "default")
+        config._compile_all_devices = True  # or transformers would not compile the parent on a CPU
+        static, lanes = {"cache_implementation": "static", "compile_config": config}, OURS["lanes, 4 a step"]
+        rows = {"the parent, not compiled": (self.parent, {}), "lanes, not compiled": (self.ours, lanes)}
+        rows |= {"lanes, compiled": (self.ours, lanes | static)}
+        jobs = [self.job(model, 32, 64, **way) for model, way in [(self.parent, static), *rows.values()]]
+        base, *others = race(jobs, self.args.rounds, warm_up=2 * jobs)
+        print(f"32 + 64 tokens, the compiled parent: {statistics.median(base):.3f} s")
+        for name, times in zip(rows, others, strict=True):
+            print(f"{name}, over that: {time_ratio(times, base)}")
+
     def training(self) -> None:
         """Forward and backward over 4 × 256 positions, of which a block is 4 lanes of 48, or 32 on the shared clock."""
         tokens, layout = self.text[0, :256].tolist(), Layout.of(self.ours.config)
@@ -120,18 +133,14 @@ class Bench:
         jobs = [step(model, **collate([canvas.learn_context(1).features()] * 4)) for canvas in canvases.values()]
         base, *others = race([step(self.parent, input_ids=ids, labels=ids), *jobs], self.args.rounds)
         for name, times in zip(canvases, others, strict=True):
-            print(f"a training step, {name}, over the parent's: {ratio(times, base)}")
-
-
-def ratio(ours: list[float], theirs: list[float]) -> str:
-    ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
-    return f"{statistics.median(ratios):.2f}" + (f" ({min(ratios):.2f}-{max(ratios):.2f})" if len(ratios) > 1 else "")
+            print(f"a training step, {name}, over the parent's: {time_ratio(times, base)}")
 
 
 def main() -> None:
-    parts = ["table", "first", "growth", "training"]
+    parts = ["table", "first", "growth", "training", "static"]
+    usual = parts if default_device().type == "cuda" else parts[:-1]  # compiling for a CPU takes minutes
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=parts, metavar="PART", help=", ".join(parts))
+    parser.add_argument("parts", nargs="*", default=usual, metavar="PART", help=", ".join(parts))
     parser.add_argument("--model", default="openai-community/gpt2")
     parser.add_argument("--draft", default="distilbert/distilgpt2")
     parser.add_argument("--dtype", default="bfloat16" if bf16_is_faster(default_device()) else "float32")
@@ -146,7 +155,7 @@ def main() -> None:
     if args.dtype == "float32":  # or our head would take a faster kernel than the parent's, on AMD processors
         torch.backends.mkldnn.enabled = False
     bench = Bench(args)
-    print(f"torch {torch.__version__} on {bench.device}, {torch.get_num_threads()} threads")
+    print(describe_machine())
     print(f"{args.dtype}, batch {args.batch}")
     for name in sorted(args.parts, key=parts.index):
         getattr(bench, name)()

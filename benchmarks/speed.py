@@ -14,7 +14,6 @@ import statistics
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,10 +24,10 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from transformers.utils import logging
 
 from hf_klflow import KLFlowConfig, KLFlowModel
+from hf_klflow.evaluation.timing import Job, describe_machine, race, time_ratio
 from hf_klflow.model.configuration_klflow import recipe_of
 
 STEPS = 16
-Job = Callable[[], Any]
 
 
 @dataclass(frozen=True)
@@ -97,28 +96,10 @@ class Setup:
         return lambda: model.eval().generate(max_new_tokens=self.length, num_return_sequences=self.batch, **options)
 
 
-def seconds(job: Job) -> float:
-    wait = torch.accelerator.synchronize if torch.accelerator.is_available() else lambda: None
-    wait()
-    start = time.perf_counter()
-    job()
-    wait()
-    return time.perf_counter() - start
-
-
-def race(jobs: list[Job], rounds: int, warm_up: list[Job] | None = None) -> list[list[float]]:
-    for job in jobs if warm_up is None else warm_up:
-        job()
-    return [list(times) for times in zip(*([seconds(job) for job in jobs] for _ in range(rounds)), strict=True)]
-
-
 def report(name: str, ours: list[float], theirs: list[float], per: int = 1, more: str = "") -> None:
-    ratios = [a / per / b for a, b in zip(ours, theirs, strict=True)]
-    times = f"{statistics.median(ours) / per:.3f} | {statistics.median(theirs):.3f}"
-    print(
-        f"| {name} | {times} | {statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f}) |{more}",
-        flush=True,
-    )
+    ours = [each / per for each in ours]
+    times = f"{statistics.median(ours):.3f} | {statistics.median(theirs):.3f}"
+    print(f"| {name} | {times} | {time_ratio(ours, theirs)} |{more}", flush=True)
 
 
 def _peak_megabytes(setup: Setup, model: str, job: str) -> float:
@@ -249,7 +230,7 @@ def main() -> None:
         parser.error(f"unknown part {unknown.pop()}")
     logging.set_verbosity_error()
     torch.manual_seed(0)
-    print(f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads\n")
+    print(describe_machine(), end="\n\n")
     print("| measure | KL-Flow (s) | GPT-2 (s) | ratio (range) |\n| --- | --- | --- | --- |")
     for name in args.parts:
         parts[name](Setup(args.device, args.compile), args.rounds)

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
-from transformers import Pipeline, PreTrainedTokenizerBase
+from transformers import CompileConfig, Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils.chat_template_utils import Chat
 
@@ -15,6 +15,7 @@ from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
+from hf_klflow.model.fast_path import FastPath, Mode, check_mode
 from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.chat import Arguments, TemplateArgumentError, plain_messages
@@ -33,6 +34,8 @@ _CALL = (
     "split_between_processes",
     "logits_processor",
     "stopping_criteria",
+    "compile_config",
+    "fast_path",
 )
 
 
@@ -120,6 +123,8 @@ class KLFlowPipeline(Pipeline):
         chat_template_kwargs: For the chat template, such as `{"enable_thinking": False}`.
         skip_special_tokens: By default only control tokens are hidden, and not those of the data, such as `<food>`.
         streamer: A `TextDiffusionStreamer` shows each step's draft.
+        fast_path: On a CPU, wide float32 models run on int8 copies of their weights. False turns that off, and "rough"
+            is faster and less exact.
         progress_bar: Show the steps on standard error.
         split_between_processes: Under `accelerate launch`, share the inputs between the processes, which must all make
             the same call. Each gets every result, as one process alone would have made it.
@@ -135,6 +140,7 @@ class KLFlowPipeline(Pipeline):
         check_tokenizer(tokenizer, model.config)
         kwargs.pop("local_files_only", None)  # `pipeline` has used it, and passes it on
         self._codec = TextCodec(tokenizer, model.config.vocab_size)
+        self._fast_path = FastPath()
         super().__init__(model, tokenizer, **kwargs)
         self.task: str = _Task(TASK) if self.task in ("", TASK) else self.task
 
@@ -147,6 +153,7 @@ class KLFlowPipeline(Pipeline):
             preprocess, forward, postprocess = sort_arguments(kwargs, self.tokenizer)
             add_template_arguments(preprocess, {n: forward.pop(n) for n in list(forward) if self._is_for_template(n)})
             self._settings(forward)  # so that a mistake shows at once
+            check_mode(forward.get("fast_path", True))
         return preprocess, forward, postprocess
 
     def _is_for_template(self, name: str) -> bool:
@@ -273,6 +280,11 @@ class KLFlowPipeline(Pipeline):
             return {"form": "raw", "tools": arguments["tools"], "request": request}
         return {"form": "reply", "request": request}
 
+    def _writer(self, settings: KLFlowGenerationConfig, fast_path: Mode) -> KLFlowModel:
+        """The model, or the view of it that takes the fast path."""
+        model = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
+        return self._fast_path.view(model, self._codec, settings.cache_implementation != "static" and fast_path)
+
     def _forward(
         self,
         batch: list[Item],
@@ -282,14 +294,19 @@ class KLFlowPipeline(Pipeline):
         progress_bar: bool = False,
         logits_processor: Sequence[Processor] | None = None,
         stopping_criteria: Sequence[Criterion] | None = None,
+        compile_config: CompileConfig | None = None,
+        fast_path: Mode = True,
         **overrides: object,
     ) -> list[Item]:
         settings = resolve_settings(self.model, generation_config, overrides)
         if settings.eos_token_id is None:
             settings.eos_token_id = self.tokenizer.eos_token_id
         open_ended = is_open_ended(generation_config, overrides)
-        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended)
-        outputs = iter(self.model._write([item["request"] for item in batch], settings, seed, controls))
+        controls = Controls(
+            streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended, compile_config
+        )
+        requests = [item["request"] for item in batch]
+        outputs = iter(self._writer(settings, fast_path)._write(requests, settings, seed, controls))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 
     def postprocess(

@@ -43,6 +43,7 @@ SETTINGS: dict[str, tuple[type, str]] = {
     "max_flow_time": (float, "where the steps end"),
     "time_schedule": (str, " or ".join(TIME_SCHEDULES)),
 }
+FAST_PATHS = {"on": True, "off": False, "rough": "rough"}
 _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
@@ -56,6 +57,12 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="such as cpu or cuda:0 (default: the best there is)")
     parser.add_argument(
         "--dtype", choices=("auto", "float32", "bfloat16"), default="auto", help="auto: bfloat16 where it is faster"
+    )
+    parser.add_argument(
+        "--fast-path",
+        choices=FAST_PATHS,
+        default="on",
+        help="int8 weights for wide float32 models on a CPU; rough is faster and less exact (default: on)",
     )
 
 
@@ -89,9 +96,8 @@ def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
         model = (
             model.bfloat16() if model.config.hidden_size >= BF16_WIDTH and not model.config.parent else model.float()
         )
-    return KLFlowPipeline(
-        model.to(device), load_tokenizer(args.tokenizer or args.model), device=device, split_between_processes=True
-    )
+    tokenizer, fast_path = load_tokenizer(args.tokenizer or args.model), FAST_PATHS[args.fast_path]
+    return KLFlowPipeline(model.to(device), tokenizer, device=device, split_between_processes=True, fast_path=fast_path)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

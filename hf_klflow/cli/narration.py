@@ -75,7 +75,7 @@ def show_sample(trainer: KLFlowTrainer, rows: Data) -> None:
     model, args = trainer.model.eval(), trainer.args
     gaps = bool(args.tasks) and not {"continue", "answer"} & set(args.tasks or ())
     prompt, answers = _prompt(first_row(rows), gaps), Layout.of(model.config).answer_tokens and not gaps
-    pipe = KLFlowPipeline(model, trainer.processing_class, device=model.device)
+    pipe = KLFlowPipeline(model, trainer.processing_class, device=model.device, fast_path=False)
     options = {} if gaps else {"gap_marker": None, "max_new_tokens": SAMPLE_TOKENS, "return_full_text": not answers}
     try:
         [record] = pipe(prompt, seed=args.seed, truncation=True, **options)

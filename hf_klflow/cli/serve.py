@@ -5,7 +5,9 @@ import contextlib
 import socket
 
 from hf_klflow.cli.generate import add_model_arguments, add_settings, given_settings, load_pipeline
+from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
+from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 from hf_klflow.model.generating import resolve_settings
 
 GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
@@ -15,6 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("--port", type=int, default=8000, help="0 takes any free one (default: 8000)")
     parser.add_argument("--host", default="127.0.0.1", help="where to listen (default: 127.0.0.1, this machine alone)")
+    parser.add_argument(
+        "--batch-size", type=int, default=BATCH_SIZE, help="answers that are written at once (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--max-requests",
+        type=int,
+        default=MAX_REQUESTS,
+        help="requests that are answered or waiting; one more is refused (default: %(default)s)",
+    )
     add_settings(parser, without=("num_return_sequences", "max_gap_tokens"))
 
 
@@ -27,13 +38,15 @@ def _listen(host: str, port: int) -> socket.socket:
 
 def run(args: argparse.Namespace) -> None:
     settings = given_settings(args, num_return_sequences=1)
+    check_integer("--batch-size", args.batch_size, 1)
+    check_integer("--max-requests", args.max_requests, 1)
     uvicorn, *_ = (require(module, "serve") for module in ("uvicorn", "fastapi", "openai"))
     from hf_klflow.integrations.server import build_app
 
     with _listen(args.host, args.port) as listener:
         pipe = load_pipeline(args)
         pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
-        app = build_app(pipe, args.model)
+        app = build_app(pipe, args.model, args.batch_size, args.max_requests)
         # uvicorn's own set-up of logging would close every handler in the process.
         server = uvicorn.Server(
             uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=GRACE_SECONDS)

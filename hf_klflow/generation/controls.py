@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from transformers import CompileConfig
 from transformers.generation import BaseStreamer
 
 from hf_klflow.generation.processors import Processor, history_processors
@@ -26,6 +27,7 @@ class Controls:
     stopping_criteria: Sequence[Criterion] | None = None
     codec: TextCodec | None = None
     open_ended: bool = False  # whether the caller has left the length to the model
+    compile_config: CompileConfig | None = None
     started: float = field(default_factory=time.monotonic)
 
     def processors(self, settings: KLFlowGenerationConfig) -> list[Processor]:

@@ -12,7 +12,6 @@ _NEUTRAL: dict[str, object] = {
     **dict.fromkeys(("assistant_model", "assistant_tokenizer", "custom_generate", "prefix_allowed_tokens_fn")),
     **dict.fromkeys(("negative_prompt_ids", "negative_prompt_attention_mask", "past_key_values", "cache")),
     **dict.fromkeys(("inputs_embeds", "position_ids"), None),
-    "cache_implementation": "dynamic",
 }
 _IDLE = ("disable_compile", "renormalize_logits", "early_stopping", "length_penalty")  # at any value, without beams
 _OTHER_NAMES = {"steps": "num_inference_steps", **dict.fromkeys(("lanes", "num_lanes"), "tokens_per_step")}
@@ -23,7 +22,7 @@ _REASONS = {
     ("cache", "past_key", "position_ids", "inputs_embeds"): "KL-Flow lays out its own canvases and their cache.",
     ("min_length",): "Use min_new_tokens.",
     ("negative_prompt",): "guidance_scale always guides away from an empty prompt.",
-    ("compile",): "Call model.compile() instead.",
+    ("compile",): "Pass it to the call, with cache_implementation='static'.",
     ("ngram", "forced_", "penalty", "invalid", "top_h", "watermark"): (
         "It is no setting of KL-Flow's. Pass transformers' processor for it in logits_processor=[...]."
     ),

@@ -43,13 +43,14 @@ DEFAULTS: dict[str, object] = {
     "time_schedule": None,
     "settled_margin": 30.0,
     "use_cache": True,
+    "cache_implementation": None,
     "bos_token_id": None,
     "eos_token_id": None,
     "pad_token_id": None,
 }
 _METADATA = ("transformers_version", "_from_model_config", "_commit_hash")
 _NONE_IS_A_VALUE = {"top_k", "top_p", "settled_margin", *(name for name, value in DEFAULTS.items() if value is None)}
-_CALL_ARGUMENTS = ("seed", "streamer", "logits_processor", "stopping_criteria")
+_CALL_ARGUMENTS = ("seed", "streamer", "logits_processor", "stopping_criteria", "compile_config")
 
 
 def sampler_names() -> tuple[str, ...]:
@@ -100,6 +101,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         max_time: Seconds after which no more text is begun.
         stop_strings: The text ends with the token that completes one of these.
         use_cache: Whether a causal parent keeps its keys and values. It changes nothing but time and rounding.
+        cache_implementation: With "static", a causal parent's lanes take steps of fixed shapes, compiled on a GPU.
         switch_time: The flow time at which "hybrid" goes from "basic" steps to "sampling" steps. Implies "hybrid".
         temperature: Divides the network's logits, for "jump" twice. The posterior denoiser's evidence is not scaled.
         top_k: Draw tokens among this many; 0 or `None` for all. It is 1 unless `top_p` or "ancestral" is given.
@@ -136,6 +138,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         for name, token in named_tokens(self):
             check_integer(name, token, 0)
         check_choice("sampler", self.sampler, sampler_names())
+        check_choice("cache_implementation", self.cache_implementation or "dynamic", ("dynamic", "static"))
         for name in ("tokens_per_step", "lane_tokens", "max_length"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), 1, MAX_NEW_TOKENS)

@@ -1,11 +1,14 @@
-"""Writes the server's answers through our pipeline, one request at a time."""
+"""Writes the server's answers through our pipeline, in batches of those that are waiting."""
 
 import asyncio
+import contextlib
 import dataclasses
 import functools
+import json
 import threading
-from collections.abc import AsyncIterator, Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+import weakref
+from collections.abc import AsyncIterator, Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import torch
@@ -13,14 +16,20 @@ from torch import Tensor
 from transformers.generation import BaseStreamer
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.blocks import finish_outputs, start_outputs
+from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.outputs import Output
-from hf_klflow.generation.settings import stop_strings
+from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
+from hf_klflow.generation.streaming import Stream
+from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.prompts import Prompt, PromptReader
 from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
-from hf_klflow.model.generating import call_seed, resolve_settings
-from hf_klflow.pipeline import Item, KLFlowPipeline, reasoning_splitter
+from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
+from hf_klflow.pipeline import KLFlowPipeline, reasoning_splitter
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import CONTENT
+
+_WHEN_TO_STOP = ("max_new_tokens", "min_new_tokens", "max_length", "stop_strings")  # may differ within a batch
 
 
 class Piece(NamedTuple):
@@ -65,100 +74,178 @@ def _adjust_logits(body: Body, prompt_length: int, history: Tensor, logits: Tens
     return logits
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Job:
     """What the choices of one request share."""
 
     body: Body
-    arguments: dict[str, object]  # for the pipeline
-    stops: list[str]
+    settings: KLFlowGenerationConfig
+    seed: int | None
+    open_ended: bool
     cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+    @property
+    def adjusts_logits(self) -> bool:
+        return bool(self.body.logit_bias or self.body.frequency_penalty or self.body.presence_penalty)
 
 
 class _Answer(BaseStreamer):
-    """The text of one choice as it grows. Each new piece goes to `send`, with the name of its field."""
+    """The text of one choice as it grows. Its events go to `send`, and so does an error."""
 
-    def __init__(self, job: _Job, prompt: Prompt, codec: TextCodec, send: Callable[[str, str], None]) -> None:
-        self.job, self.send = job, send
-        self.splitter, self.decode = reasoning_splitter(codec, prompt.item), prompt.decode
-        self.guesses_spaces = codec.guesses_spaces
-        self.tokens: list[int] = []
+    def __init__(
+        self, job: _Job, prompt: Prompt, choice: int, codec: TextCodec, send: Callable[[Event | Exception], None]
+    ) -> None:
+        self.job = job
+        self.prompt = prompt
+        self.choice = choice
+        self.codec = codec
+        self.send = send
         self.sent: dict[str, int] = {}  # characters of each field
+        self.ended = False
+        self.restart()
+
+    def restart(self) -> None:
+        """Written again, an answer sends only what it has not sent yet."""
+        self.splitter = reasoning_splitter(self.codec, self.prompt.item)
+        self.tokens: list[int] = []
         self.saw_prompt = False
 
+    @functools.cached_property
+    def key(self) -> Hashable:
+        if self.job.adjusts_logits:  # a logits processor applies to its whole batch
+            return object()
+        shared = {name: value for name, value in self.job.settings.to_diff_dict().items() if name not in _WHEN_TO_STOP}
+        return json.dumps(shared, sort_keys=True)
+
     def put(self, value: Tensor) -> None:
-        if self.job.cancelled.is_set():
-            raise CancelledError
         if self.saw_prompt:
             self.tokens += value[0].tolist()
             if self.job.body.stream:
-                self.update(finished=False)
+                self._update(finished=False)
         self.saw_prompt = True
 
-    def end(self) -> None:
-        """This is called after an error too, when what was held back is not final."""
-
-    def update(self, finished: bool) -> None:
-        text = settled(self.decode(self.tokens), self.job.stops, finished)
-        if self.guesses_spaces and not finished:  # the next words may still move the last two spaces
+    def _update(self, finished: bool) -> None:
+        text = settled(self.prompt.decode(self.tokens), stop_strings(self.job.settings), finished)
+        if self.codec.guesses_spaces and not finished:  # the next words may still move the last two spaces
             text = " ".join(text.split(" ")[:-2])
         for field, whole in (self.splitter.split(text, finished) if self.splitter else {CONTENT: text}).items():
             if piece := whole[self.sent.get(field, 0) :]:
                 self.sent[field] = len(whole)
-                self.send(field, piece)
+                self.send(Piece(self.choice, field, piece))
+
+    def close(self, output: Output) -> None:
+        if not (self.ended or self.job.cancelled.is_set()):
+            self._update(finished=True)
+            self.send(Ending(self.choice, finish_reason(output), len(self.tokens)))
+        self.ended = True
+
+
+class _AnswerStream(Stream):
+    """Ends an answer as soon as its own text is done, or its client has hung up. The rest of the batch goes on."""
+
+    streamer: _Answer
+
+    def send(self, block_ends: bool) -> None:
+        super().send(block_ends)
+        self.output.done |= self.streamer.job.cancelled.is_set()
+        if self.output.done:
+            self.finish()
+
+    def finish(self) -> None:
+        self.streamer.close(self.output)
 
 
 class Engine:
-    def __init__(self, pipe: KLFlowPipeline) -> None:
-        self.pipe, self.reader = pipe, PromptReader(pipe)
-        # Prompts have a thread of their own, so that a bad one is refused while another request is being answered.
-        self.reading, self.writing = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+    """`max_requests` counts those that are being answered and those that wait."""
 
-    async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:
-        """The number of tokens in the prompts, and the answers as they are written. A bad request is refused here."""
+    def __init__(self, pipe: KLFlowPipeline, batch_size: int, max_requests: int) -> None:
+        self.pipe = pipe
+        self.max_requests = max_requests
+        self.reader = PromptReader(pipe)
+        # Prompts have a thread of their own, so that a bad one is refused while another request is being answered.
+        self.reading = ThreadPoolExecutor(1)
+        self.queue = BatchQueue(self._write_or_fail, batch_size)
+        self.jobs = weakref.WeakSet[_Job]()  # a stream that is dropped before its first event never cleans up
+
+    def _job(self, body: Body) -> _Job:
         for token in body.logit_bias:
             check_integer("A token id in logit_bias", token, 0, self.pipe.model.config.vocab_size - 1)
         arguments = body.settings()
         settings = resolve_settings(self.pipe.model, None, arguments)
         if settings.num_return_sequences != 1:
             raise Refusal("Ask for several answers with n, not with num_return_sequences.", "generation_config")
-        job = _Job(body, {**arguments, "seed": call_seed(body.seed, settings)}, stop_strings(settings))
-        prompts = await asyncio.wrap_future(self.reading.submit(self.reader.read, body))
+        if settings.eos_token_id is None:
+            settings.eos_token_id = self.pipe.tokenizer.eos_token_id
+        return _Job(body, settings, call_seed(body.seed, settings), is_open_ended(None, arguments))
+
+    async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:
+        """The number of tokens in the prompts, and the answers as they are written. A bad request is refused here."""
+        job = self._job(body)
+        if len(self.jobs) >= self.max_requests:
+            message = f"The server holds {self.max_requests} requests already, which is its limit. Try again later."
+            raise Refusal(message, None, 429, "queue_full")
+        self.jobs.add(job)
+        try:
+            prompts = await asyncio.wrap_future(self.reading.submit(self.reader.read, body))
+        except BaseException:
+            self.jobs.discard(job)
+            raise
         return sum(len(prompt.tokens) for prompt in prompts), self._events(job, prompts)
 
     async def _events(self, job: _Job, prompts: list[Prompt]) -> AsyncIterator[Event]:
-        queue: asyncio.Queue[Event | None] = asyncio.Queue()
+        events: asyncio.Queue[Event | Exception] = asyncio.Queue()
         loop = asyncio.get_running_loop()
 
-        def send(event: Event) -> None:
-            loop.call_soon_threadsafe(queue.put_nowait, event)
+        def send(event: Event | Exception) -> None:
+            with contextlib.suppress(RuntimeError):  # the server has shut down
+                loop.call_soon_threadsafe(events.put_nowait, event)
 
-        def write() -> None:
-            for choice, prompt in enumerate(prompt for prompt in prompts for _ in range(job.body.n)):
-                self._write(job, prompt, choice, send)
-
-        work = loop.run_in_executor(self.writing, write)
-        work.add_done_callback(lambda _: queue.put_nowait(None))
+        repeated = (prompt for prompt in prompts for _ in range(job.body.n))
+        answers = [_Answer(job, prompt, choice, self.reader.codec, send) for choice, prompt in enumerate(repeated)]
+        self.queue.add(answers)
         try:
-            while (event := await queue.get()) is not None:
+            unfinished = len(answers)
+            while unfinished:
+                if isinstance(event := await events.get(), Exception):
+                    raise event
+                unfinished -= isinstance(event, Ending)
                 yield event
-            await work  # raises what went wrong
         finally:  # also when the client has hung up
             job.cancelled.set()
-            work.cancel()
+            self.queue.discard(answers)
+            self.jobs.discard(job)
 
-    def _write(self, job: _Job, prompt: Prompt, choice: int, send: Callable[[Event], None]) -> None:
+    def _write_or_fail(self, answers: list[_Answer]) -> None:
+        """After an error in a batch, each answer is written by itself, so that only the one at fault fails."""
+        try:
+            with self.pipe.device_placement():
+                self._write(answers)
+        except Exception as error:
+            if len(answers) == 1:
+                return answers[0].send(error)
+            for answer in answers:
+                if not (answer.ended or answer.job.cancelled.is_set()):
+                    answer.restart()
+                    self._write_or_fail([answer])
+
+    def _write(self, answers: list[_Answer]) -> None:
         """A choice gets the noise of the input with its number in one call of the pipeline."""
-        body = job.body
-        item: Item = {**prompt.item, "request": dataclasses.replace(prompt.item["request"], index=choice)}
-        answer = _Answer(job, prompt, self.reader.codec, lambda field, text: send(Piece(choice, field, text)))
-        adjusts = body.logit_bias or body.frequency_penalty or body.presence_penalty
-        processors = [functools.partial(_adjust_logits, body, len(prompt.tokens))] if adjusts else None
-        arguments = {**job.arguments, "streamer": answer, "logits_processor": processors}
-        (output,) = self.pipe.forward([item], **arguments)[0]["outputs"]
-        answer.update(finished=True)
-        send(Ending(choice, finish_reason(output), len(answer.tokens)))
+        first, codec = answers[0], self.reader.codec
+        adjust = functools.partial(_adjust_logits, first.job.body, len(first.prompt.tokens))
+        shared = Controls(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
+        requests = [dataclasses.replace(answer.prompt.item["request"], index=answer.choice) for answer in answers]
+        model = self.pipe._writer(first.job.settings, self.pipe._forward_params.get("fast_path", True))
+        decoder = model._decoder(requests, first.job.settings, shared)
+        streams: dict[Output, Stream] = {}
+        for answer, request in zip(answers, requests, strict=True):
+            job = answer.job
+            controls = Controls(codec=codec, open_ended=job.open_ended)
+            [output] = start_outputs(request, job.seed, decoder.parts, job.settings, controls)
+            streams[output] = _AnswerStream(answer, output)
+        finish_outputs(decoder, list(streams), streams)
 
     def shutdown(self) -> None:
-        for thread in (self.reading, self.writing):
-            thread.shutdown(wait=False, cancel_futures=True)
+        for job in self.jobs:
+            job.cancelled.set()
+        self.reading.shutdown(wait=False, cancel_futures=True)
+        self.queue.close()

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import AsyncIterator, Mapping
 
 from hf_klflow.integrations.engine import Ending, Event
-from hf_klflow.integrations.reasoning import CONTENT
+from hf_klflow.text.reasoning import CONTENT
 
 Json = dict[str, object]
 
@@ -29,17 +29,18 @@ class Reply:
         return {"index": index, **text, "logprobs": None, "finish_reason": reason}
 
     async def whole(self) -> Json:
-        choices, texts = [], collections.defaultdict[str, str](str)
+        choices, texts = {}, collections.defaultdict[int, dict[str, str]](dict)
         async for event in self.events:
+            fields = texts[event.choice]
             if isinstance(event, Ending):
-                message = {"role": "assistant", CONTENT: "", "refusal": None, **texts}
-                choices.append(self._choice(event.choice, "message", message, event.reason))
+                message = {"role": "assistant", CONTENT: "", "refusal": None, **fields}
+                choices[event.choice] = self._choice(event.choice, "message", message, event.reason)
                 self.completion_tokens += event.tokens
-                texts.clear()
             else:
-                texts[event.field] += event.text
+                fields[event.field] = fields.get(event.field, "") + event.text
+        ordered = [choices[index] for index in sorted(choices)]
         kind = "chat.completion" if self.chat else "text_completion"
-        return {**self.head, "object": kind, "choices": choices, "usage": self._usage()}
+        return {**self.head, "object": kind, "choices": ordered, "usage": self._usage()}
 
     async def chunks(self, include_usage: bool) -> AsyncIterator[Json]:
         head = {**self.head, "object": "chat.completion.chunk" if self.chat else "text_completion"}

@@ -14,6 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from transformers.cli.serving.utils import CancelOnDisconnect, EventStream, RequestIdMiddleware
 
+from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 from hf_klflow.integrations.engine import Engine
 from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
 from hf_klflow.integrations.replies import Json, Reply
@@ -33,7 +34,7 @@ def _described(error: Exception) -> tuple[int, Json]:
         message = "The body must be a JSON object, sent as application/json."
     elif not isinstance(error, ValueError):
         status, message = 500, f"{type(error).__name__}: {error}"
-    kind = "server_error" if status == 500 else "invalid_request_error"
+    kind = {500: "server_error", 429: "rate_limit_error"}.get(status, "invalid_request_error")
     return status, {"error": {"message": message, "type": kind, "param": param, "code": code}}
 
 
@@ -52,9 +53,11 @@ async def _event_stream(chunks: AsyncIterator[Json]) -> AsyncIterator[str]:
     yield "data: [DONE]\n\n"
 
 
-def build_app(pipe: KLFlowPipeline, name: str) -> FastAPI:
+def build_app(
+    pipe: KLFlowPipeline, name: str, batch_size: int = BATCH_SIZE, max_requests: int = MAX_REQUESTS
+) -> FastAPI:
     """Answers OpenAI's clients that ask for the model `name`."""
-    engine = Engine(pipe)
+    engine = Engine(pipe, batch_size, max_requests)
     listing = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "klflow"}
 
     @contextlib.asynccontextmanager

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from transformers import GenerationConfig, PreTrainedTokenizerBase
+from transformers import CompileConfig, GenerationConfig, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils import ModelOutput
 
@@ -169,6 +169,7 @@ class KLFlowGenerationMixin:
         stopping_criteria: Sequence[Criterion] | None = None,
         tokenizer: PreTrainedTokenizerBase | None = None,
         truncation: bool = False,
+        compile_config: CompileConfig | None = None,
         **kwargs: object,
     ) -> Tensor | KLFlowGenerationOutput:
         """Continues or answers each prompt, whichever the model was trained for, or fills its gaps.
@@ -185,6 +186,7 @@ class KLFlowGenerationMixin:
             stopping_criteria: As in transformers. Each is called for one sequence at a time, after each final token.
             tokenizer: Needed for `stop_strings`. Lanes use it too, and by default load it from beside the model.
             truncation: Keep the end of a prompt that is too long, rather than refuse it.
+            compile_config: How to compile the steps on a static cache. On a GPU they are compiled without it too.
             kwargs: Any setting of `KLFlowGenerationConfig`.
 
         Returns:
@@ -229,7 +231,9 @@ class KLFlowGenerationMixin:
             tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
         )
         open_ended = is_open_ended(generation_config, kwargs)
-        controls = Controls(streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended)
+        controls = Controls(
+            streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended, compile_config
+        )
         outputs = self._write(requests, settings, call_seed(seed, settings), controls)
 
         if gap_mask is None:
@@ -263,15 +267,18 @@ class KLFlowGenerationMixin:
     def _parts(self) -> Parts:
         raise NotImplementedError
 
+    def _decoder(self, requests: Sequence[Request], settings: KLFlowGenerationConfig, controls: Controls) -> Decoder:
+        decoder = decoder_class(settings.sampler)(self._parts(), settings, controls, self.method.follow)
+        decoder.check()
+        _warn_if_untrained(decoder, requests)
+        return decoder
+
     def _write(
         self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, controls: Controls
     ) -> list[Output]:
         """A method, so that FSDP can be told to gather the weights around it."""
-        decoder = decoder_class(settings.sampler)(self._parts(), settings, controls, self.method.follow)
         try:
-            decoder.check()
-            _warn_if_untrained(decoder, requests)
-            return write(decoder, requests, seed)
+            return write(self._decoder(requests, settings, controls), requests, seed)
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
             if controls.streamer is not None and hasattr(controls.streamer, "end"):
                 controls.streamer.end()

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from hf_klflow.network.attention import LAYER_TYPES, Inputs, Memory, attend, layer_types
-from hf_klflow.network.pretrained import HeadTap, PretrainedBackbone, with_module
+from hf_klflow.network.attention import Memory, attend
+from hf_klflow.network.masks import LAYER_TYPES, Inputs, layer_types
+from hf_klflow.network.pretrained import HeadTap, PretrainedBackbone, with_modules
 
 LENGTH = 6
 
@@ -43,7 +44,7 @@ class _Ramp(HeadTap):
 def _logit_scale(backbone: PretrainedBackbone, ids: Tensor) -> float | None:
     """The factor between the head's output and the logits, if that is all that the parent does to it."""
     ramp = _Ramp(backbone.head, None, False)
-    logits = with_module(backbone.parent, backbone.head_path, ramp)(input_ids=ids, return_dict=True).logits
+    logits = with_modules(backbone.parent, {backbone.head_path: ramp})(input_ids=ids, return_dict=True).logits
     if type(backbone.head) is not torch.nn.Linear or logits.shape != ramp.values.shape:
         return None
     if logits.float().equal(ramp.values.float().to(logits.device)):

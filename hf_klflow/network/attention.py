@@ -1,74 +1,17 @@
-"""What each position of a causal parent may see, and the cache of what it has seen.
-
-Every input has a place in reading order, and a time. Context has time 0 and is causal. A position of the block sees the
-context, and every position of the block whose time is no later than its own.
-"""
+"""Calls of a causal parent, and the cache of what it has seen."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.attention.flex_attention import BlockMask, create_block_mask
-from transformers import DynamicCache, PreTrainedConfig
+from transformers import CompileConfig, DynamicCache
 
-from hf_klflow.common.upstream import attention_of
+from hf_klflow.network.masks import HIDDEN, Inputs, attention_masks
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
 from hf_klflow.network.rotary import length_scaling
+from hf_klflow.network.static_cache import static_steps
 
-HIDDEN = 2**30  # the time of padding, which nothing sees
-LAYER_TYPES = ("full_attention", "sliding_attention", "chunked_attention")
 LONG_CONTEXT = 256  # a shorter one shares a call with its block: that saves more time than its square mask costs
-Mask = Tensor | BlockMask
-
-
-class Inputs(NamedTuple):
-    """Shapes: [batch, n, width], [batch, n] and [batch, n]. What has a negative place is seen only by itself."""
-
-    embeddings: Tensor
-    places: Tensor
-    times: Tensor
-
-    def then(self, more: "Inputs") -> "Inputs":
-        return Inputs(*(torch.cat(pair, 1) for pair in zip(self, more, strict=True)))
-
-    def columns(self, start: int | None, stop: int | None) -> "Inputs":
-        return Inputs(*(tensor[:, start:stop] for tensor in self))
-
-    @property
-    def length(self) -> int:
-        return self.places.shape[1]
-
-
-def layer_types(config: PreTrainedConfig) -> set[str]:
-    windowed = hasattr(type(config), "sliding_window") and config.sliding_window
-    return set(getattr(config, "layer_types", None) or [LAYER_TYPES[bool(windowed)]])
-
-
-def _masks(config: PreTrainedConfig, keys: Inputs, count: int, dtype: torch.dtype) -> Mask | dict[str, Mask]:
-    """For queries that are the last `count` keys. A parent with two kinds of layer takes one mask for each."""
-    place, time = keys.places[:, None], keys.times[:, None]
-    own_place, own_time = keys.places[:, -count:, None], keys.times[:, -count:, None]
-    visible = torch.where(time == 0, place <= own_place, time <= own_time) & (place >= 0)
-    masks: dict[str, Mask] = {}
-    for kind in layer_types(config):
-        near = visible
-        if kind == "sliding_attention":
-            near = visible & ((own_place - place).abs() < config.sliding_window)
-        elif kind == "chunked_attention":
-            near = visible & (own_place // config.attention_chunk_size == place // config.attention_chunk_size)
-        near[:, :, -count:].diagonal(dim1=1, dim2=2).fill_(True)
-        if attention_of(config) == "flex_attention":
-            rows, queries, length = near.shape
-            masks[kind] = create_block_mask(_lookup(near), rows, None, queries, length, device=near.device)
-        else:
-            blocked = torch.full(near.shape, torch.finfo(dtype).min, dtype=dtype, device=near.device)
-            masks[kind] = blocked.masked_fill_(near, 0)[:, None]
-    return masks if len(masks) > 1 else masks.popitem()[1]
-
-
-def _lookup(visible: Tensor) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
-    return lambda row, head, query, key: visible[row, query, key]
 
 
 def attend(
@@ -83,11 +26,11 @@ def attend(
 
     `in_order` says that the inputs are a text from its start, with any padding on the right, and so need no mask.
     """
-    config, embeddings = backbone.parent.config.get_text_config(), inputs.embeddings
+    config = backbone.parent.config.get_text_config()
     return backbone(
-        embeddings,
+        inputs.embeddings,
         wanted,
-        attention_mask=None if in_order else _masks(config, keys or inputs, embeddings.shape[1], embeddings.dtype),
+        attention_mask=None if in_order else attention_masks(config, keys or inputs, inputs),
         position_ids=inputs.places.clamp(min=0) + backbone.about.first_position,
         **({"use_cache": False} if cache is None else {"use_cache": True, "cache": cache}),
     )
@@ -96,7 +39,11 @@ def attend(
 class Memory:
     """What some sequences have fed a causal parent. Without `use_cache`, every call feeds it all again."""
 
-    def __init__(self, rows: int, use_cache: bool) -> None:
+    def __init__(
+        self, rows: int, use_cache: bool, static: bool = False, compile_config: CompileConfig | None = None
+    ) -> None:
+        self.static = static  # whether the steps of lanes have fixed shapes
+        self.compile_config = compile_config
         self.cache = DynamicCache() if use_cache else None  # without a config, it drops nothing outside a window
         self.seen: Inputs | None = None
         self.known = [0] * rows  # the tokens of context that each row has fed
@@ -122,6 +69,11 @@ class Memory:
                 self._extend(backbone, inputs.columns(None, self.context), any_place, in_order=True)
                 inputs, columns = inputs.columns(self.context, None), columns - self.context
         return self._extend(backbone, inputs, (rows, columns), in_order=False)
+
+    def static_steps(self, backbone: PretrainedBackbone, more: int) -> Callable[[Inputs, Places], Tensor]:
+        """Takes the place of `feed` for the rest of a block, which has at most `more` inputs."""
+        assert self.cache is not None and self.seen is not None
+        return static_steps(backbone, self.cache, self.seen, more, self.compile_config)
 
     def _extend(self, backbone: PretrainedBackbone, inputs: Inputs, wanted: Places, in_order: bool) -> Tensor:
         assert self.seen is not None and self.cache is not None

@@ -4,15 +4,17 @@ input  = w @ W + (1 - max w) · unknown      a certain position is its token's e
 logits = the parent's logits + evidence     the parent's head has the unigram already
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_klflow.network.attention import HIDDEN, Inputs, Memory, attend
+from hf_klflow.network.attention import Memory, attend
 from hf_klflow.network.batch import Batch, first_true, following, in_block, lane_inputs, upload
 from hf_klflow.network.denoiser import Denoiser, Embedded, Written
+from hf_klflow.network.masks import HIDDEN, Inputs
 from hf_klflow.network.parts import Parts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
 from hf_klflow.text.canvas import MASKED, UNMASKED
@@ -139,14 +141,25 @@ class CausalDenoiser(_ConvertedDenoiser):
             if not each.last:
                 index[each.row, each.column + 1] = each.row, len(rows[each.row])
                 rows[each.row].append((each.token, each.role, each.column, step))
-        width, device = max(map(len, rows)), self.batch.device
+        width, device = self._lanes if self.memory.static else max(map(len, rows)), self.batch.device
         tokens, roles, places, times = upload(
             [r + [(0, 0, 0, HIDDEN)] * (width - len(r)) for r in rows], device
         ).unbind(-1)
         x = self._lookup(tokens)
         x = self.backbone.with_per_layer_inputs(x + self.parts.embed_roles(roles).to(x), tokens)
         row, column = upload([index[place] for place in wanted], device).T
+        if self.memory.static:
+            return self._static_step(Inputs(x, places.contiguous(), times.contiguous()), (row, column))
         return self.memory.feed(self.backbone, Inputs(x, places, times), (row, column))
+
+    @property
+    def _lanes(self) -> int:
+        return max(self._sizes[1])
+
+    @cached_property
+    def _static_step(self) -> Callable[[Inputs, Places], Tensor]:
+        assert self.memory is not None
+        return self.memory.static_steps(self.backbone, self._lanes * int(self.batch.step_ids.max()))
 
 
 def bind(parts: Parts, batch: Batch, memory: Memory | None = None) -> Denoiser:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hf_klflow.network.kernels import nll_and_gradient
-from hf_klflow.network.linear import linear
+from hf_klflow.network.linear import Product, linear
 from hf_klflow.network.tiles import Context, Fuse, Rows, blocks, compute_dtype, tiles, unfused
 
 
@@ -61,13 +61,17 @@ class _FusedLoss(torch.autograd.Function):
 class Head:
     """logits = hidden @ weightᵀ + bias, with a float32 bias. Without `weight`, the backbone has applied it already."""
 
-    def __init__(self, weight: Tensor | None, bias: Tensor | None = None) -> None:
-        self.weight, self.bias = weight, bias
+    def __init__(self, weight: Tensor | None, bias: Tensor | None = None, product: Product | None = None) -> None:
+        self.weight = weight
+        self.bias = bias
+        self.product = product  # a faster way to multiply by the weight, which has no gradient
 
     def _biased(self, logits: Tensor) -> Tensor:
         return logits.float() if self.bias is None else logits + self.bias
 
     def __call__(self, hidden: Tensor) -> Tensor:
+        if self.weight is not None and self.product is not None:
+            return self._biased(self.product(hidden))
         return self._biased(hidden if self.weight is None else F.linear(hidden, self.weight))
 
     @cached_property
@@ -79,7 +83,9 @@ class Head:
         weight = self._frozen
         size = (hidden.shape[-1] if weight is None else len(weight), hidden.device)
         for block in blocks(len(hidden), *size):
-            logits = hidden[block] if weight is None else linear(hidden[block].to(weight.dtype), weight)
+            logits = hidden[block]
+            if weight is not None:
+                logits = self.product(logits) if self.product else linear(logits.to(weight.dtype), weight)
             yield ((tile, self._biased(logits[local])) for tile, local in tiles(block, *size))
 
     @torch.compiler.disable

@@ -4,10 +4,13 @@ PyTorch sends float32 products to MKL, which leaves the wide instructions of AMD
 which ships with PyTorch too, is 1.3 to 1.6 times as fast. `torch.backends.mkldnn.enabled = False` turns this off.
 """
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+Product = Callable[[Tensor], Tensor]  # x @ weightᵀ, for one weight
 NARROWEST = 512  # below this width, oneDNN's repacking costs what it saves
 _CPU: dict[str, str] = getattr(torch.cpu, "get_capabilities", dict)()
 _ONEDNN_IS_FASTER = (
@@ -48,3 +51,20 @@ def project(module: nn.Linear, x: Tensor) -> Tensor:
     """`module(x)`, for a module without a bias."""
     direct = _prefers_onednn(x) and is_plain(module, nn.Linear) and not module._forward_hooks
     return linear(x, module.weight) if direct else module(x)
+
+
+class StandInLinear(nn.Module):
+    """Stands in for a linear layer, with another way to compute x @ weightᵀ. Its attributes are the layer's."""
+
+    def __init__(self, layer: nn.Module, product: Product) -> None:
+        super().__init__()
+        self.layer = layer
+        self.product = product
+
+    def __getattr__(self, name: str) -> Tensor | nn.Module:
+        layer = super().__getattr__("layer")
+        return layer if name == "layer" else getattr(layer, name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        result, bias = self.product(x), self.layer.bias
+        return result.add_(bias) if isinstance(bias, Tensor) else result

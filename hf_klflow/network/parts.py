@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from hf_klflow.flow.geodesic import Geodesic
 from hf_klflow.flow.noise import token_codes
 from hf_klflow.network.head import Head
-from hf_klflow.network.linear import is_plain
+from hf_klflow.network.linear import StandInLinear, is_plain
 from hf_klflow.network.pretrained import Parent
 from hf_klflow.network.tiles import Fuse, Mixer
 from hf_klflow.text.layout import Layout
@@ -84,7 +84,7 @@ class Parts:
         scale = 1.0 if self.parent is None else self.parent.logit_scale
         if scale is None:
             return None, None
-        if is_plain(self.lm_head, nn.Linear):
+        if is_plain(self.lm_head, nn.Linear) or isinstance(self.lm_head, StandInLinear):
             weight, bias = self.lm_head.weight, self.lm_head.bias
         else:
             width = self.lm_head.in_features
@@ -92,21 +92,21 @@ class Parts:
             weight, bias = (read[:-1] - read[-1]).T, read[-1]
         return weight.to(self.device), None if bias is None else scale * bias.float().to(self.device)
 
+    def _head_plus(self, offset: Tensor | None) -> Head:
+        weight, bias = self._linear_head
+        if offset is not None:
+            bias = offset if bias is None else bias + offset
+        return Head(weight, bias, self.lm_head.product if isinstance(self.lm_head, StandInLinear) else None)
+
     @cached_property
     def head(self) -> Head:
         """What the context says, beyond the unigram. A parent's own logits include it."""
-        weight, bias = self._linear_head
-        if self.parent is None:
-            return Head(weight, bias)
-        return Head(weight, -self.log_unigram if bias is None else bias - self.log_unigram)
+        return self._head_plus(None if self.parent is None else -self.log_unigram)
 
     @cached_property
     def blank_head(self) -> Head:
         """The logits of a position whose own state says nothing."""
-        weight, bias = self._linear_head
-        if self.parent is not None or not self.recipe.posterior:
-            return Head(weight, bias)
-        return Head(weight, self.log_unigram if bias is None else bias + self.log_unigram)
+        return self._head_plus(self.log_unigram if self.parent is None and self.recipe.posterior else None)
 
     @cached_property
     def prior_embedding(self) -> tuple[Tensor, Tensor]:

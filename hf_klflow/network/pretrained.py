@@ -1,6 +1,8 @@
 """A pretrained language model of transformers as the backbone. Its own modules run, and nothing here knows a family."""
 
 import copy
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -53,12 +55,19 @@ class HeadTap:
         return hidden.new_zeros(1, 0, self.out_features) if self.fused else self.head(self.hidden)  # type: ignore[call-overload]
 
 
-def with_module(root: Module, path: str, module: object) -> Module:
-    """A view of `root` with one module replaced. Unlike a hook, it changes nothing for other threads."""
-    name, _, rest = path.partition(".")
-    view, inner = copy.copy(root), with_module(root.get_submodule(name), rest, module) if rest else module
+def with_modules(root: Module, replacements: Mapping[str, object]) -> Module:
+    """A view of `root` with the modules at some paths replaced. Unlike a hook, it changes nothing for other threads."""
+    children, deeper = dict(vars(root)["_modules"]), defaultdict[str, dict[str, object]](dict)
+    for path, module in replacements.items():
+        name, _, rest = path.partition(".")
+        if rest:
+            deeper[name][rest] = module
+        else:
+            children[name] = module
+    children |= {name: with_modules(children[name], inner) for name, inner in deeper.items()}
+    view = copy.copy(root)
     vars(view).pop("forward", None)  # Accelerate's, which is bound to the original
-    vars(view)["_modules"] = {**vars(root)["_modules"], name: inner}
+    vars(view)["_modules"] = children
     return view
 
 
@@ -103,14 +112,30 @@ class PretrainedBackbone(nn.Module):
         more = reader.get_per_layer_inputs(ids if is_token is None else ids * is_token).flatten(2).to(x)
         return torch.cat([x, more if is_token is None else more * is_token[..., None]], -1)
 
-    def forward(self, inputs_embeds: Tensor | None, wanted: Places | None = None, **inputs: object) -> Tensor:
-        """What `Head` reads, at the `wanted` positions [n, width] or at all [batch, length, width]."""
-        if self.per_layer_path is not None and inputs_embeds is not None:
-            reader = self.parent.get_submodule(self.per_layer_path)
-            inputs_embeds, more = inputs_embeds.tensor_split([reader.config.hidden_size], -1)
-            inputs["per_layer_inputs"] = more.unflatten(-1, (-1, reader.hidden_size_per_layer_input))
+    def embedding_arguments(self, x: Tensor | None) -> dict[str, Tensor | None]:
+        """The parent's arguments for what `with_per_layer_inputs` returns."""
+        if self.per_layer_path is None or x is None:
+            return {"inputs_embeds": x}
+        reader = self.parent.get_submodule(self.per_layer_path)
+        x, more = x.tensor_split([reader.config.hidden_size], -1)
+        return {"inputs_embeds": x, "per_layer_inputs": more.unflatten(-1, (-1, reader.hidden_size_per_layer_input))}
+
+    def forward(
+        self,
+        inputs_embeds: Tensor | None,
+        wanted: Places | None = None,
+        run: Callable[[], Tensor] | None = None,
+        **inputs: object,
+    ) -> Tensor:
+        """What `Head` reads, at the `wanted` positions [n, width] or at all [batch, length, width].
+
+        `run` is a prepared call of the parent. It goes through here so that hooks see every network call.
+        """
+        if run is not None:
+            return run()[wanted]
         scale = self.about.logit_scale
         tap = HeadTap(self.head, wanted, fused=scale is not None)
-        output = with_module(self.parent, self.head_path, tap)(inputs_embeds=inputs_embeds, return_dict=True, **inputs)
+        parent = with_modules(self.parent, {self.head_path: tap})
+        output = parent(**self.embedding_arguments(inputs_embeds), return_dict=True, **inputs)
         result = output.logits if scale is None else tap.hidden if scale == 1 else tap.hidden * scale
         return result if wanted is None else result[0]

@@ -10,13 +10,13 @@ from transformers import pipeline
 
 
 @contextlib.contextmanager
-def served(name, pipe=None):
+def served(name, pipe=None, **limits):
     """The address of a server on a free port of loopback."""
     import uvicorn
 
     from hf_klflow.integrations.server import build_app
 
-    app = build_app(pipe or pipeline("kl-flow-generation", model=name), name)
+    app = build_app(pipe or pipeline("kl-flow-generation", model=name), name, **limits)
     server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=1))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

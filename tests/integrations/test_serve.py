@@ -1,11 +1,11 @@
 import contextlib
 import json
 import socket
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import openai
 import pytest
-import torch
 import uvicorn
 from chat_kit import HARMONY, dictate, with_trl_template, word_pieces
 from integrations.clients import served
@@ -14,7 +14,10 @@ from parents import converted, lay_out
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.cli import main
-from hf_klflow.integrations.engine import settled
+from hf_klflow.generation.controls import Controls
+from hf_klflow.generation.outputs import Output
+from hf_klflow.integrations.batching import BatchQueue
+from hf_klflow.integrations.engine import Engine, settled
 from hf_klflow.training.tokenizer import train_tokenizer
 
 CHAT = [{"role": "user", "content": [{"type": "text", "text": "Tom <|endoftext|>"}]}]
@@ -29,8 +32,11 @@ def pipe():
 
 
 @contextlib.contextmanager
-def client_of(pipe):
-    with served("tiny", pipe) as address, openai.OpenAI(base_url=address, api_key="-", max_retries=0, timeout=30) as it:
+def client_of(pipe, **limits):
+    with (
+        served("tiny", pipe, **limits) as address,
+        openai.OpenAI(base_url=address, api_key="-", max_retries=0, timeout=30) as it,
+    ):
         yield it
 
 
@@ -79,10 +85,64 @@ def test_what_may_become_a_stop_string_or_a_character_is_held_back():
     assert settled("a EN", ["END"], True) == "a EN"
 
 
-def test_eight_clients_at_once_get_the_answers_of_one(client, pipe):
-    with ThreadPoolExecutor(8) as pool:
-        together = list(pool.map(lambda seed: complete(client, seed % 2 == 0, seed=seed), range(8)))
-    assert together == [expected(pipe, "Tom", seed=seed) for seed in range(8)] and len(set(together)) == 8
+def behind_a_busy_server(client, monkeypatch, requests):
+    """The results of `requests`, or their errors, when all have had to wait. Also the size of each batch."""
+    sizes, queued, write, add = [], threading.Semaphore(0), Engine._write, BatchQueue.add
+    busy = threading.Event()
+
+    def slow_at_first(engine, answers):
+        if not busy.is_set():
+            busy.set()
+            assert all(queued.acquire(timeout=20) for _ in range(1 + len(requests)))
+        sizes.append(len(answers))
+        write(engine, answers)
+
+    monkeypatch.setattr(Engine, "_write", slow_at_first)
+    monkeypatch.setattr(BatchQueue, "add", lambda queue, tasks: (add(queue, tasks), queued.release()))
+    with ThreadPoolExecutor(1 + len(requests)) as pool:
+        pool.submit(complete, client)
+        assert busy.wait(20)
+        futures = [pool.submit(complete, client, **options) for options in requests]
+    return [future.exception() or future.result() for future in futures], sizes[1:]
+
+
+@pytest.mark.parametrize(("batch_size", "batches"), [(8, [8]), (3, [3, 3, 2]), (1, [1] * 8)])
+def test_waiting_clients_share_a_batch_and_get_the_answers_of_one(pipe, monkeypatch, batch_size, batches):
+    requests = [{"seed": n, "prompt": STORIES[n][: 3 + n], "max_tokens": 5 + n, "stream": n % 2 == 0} for n in range(8)]
+    with client_of(pipe, batch_size=batch_size) as client:
+        together, sizes = behind_a_busy_server(client, monkeypatch, requests)
+    alone = [expected(pipe, r["prompt"], seed=r["seed"], max_new_tokens=r["max_tokens"]) for r in requests]
+    assert together == alone and len(set(together)) == 8 and sizes == batches
+
+
+def test_other_settings_get_a_batch_of_their_own(client, pipe, monkeypatch):
+    requests = [{"seed": 0}, {"seed": 0, "temperature": 3}, {"seed": 1}, {"seed": 0, "logit_bias": {"70": 100}}]
+    texts, sizes = behind_a_busy_server(client, monkeypatch, requests)
+    assert sorted(sizes) == [1, 1, 2] and texts[3] == pipe.tokenizer.decode([70] * 12)
+    assert texts[:3] == [expected(pipe, "Tom", **options) for options in requests[:3]]
+
+
+def test_request_that_fails_within_a_batch_fails_alone(client, pipe, monkeypatch):
+    extend, good = Output.extend, expected(pipe, "Tom", seed=0)
+
+    def fails_midway(output, tokens):
+        assert output.budget != 7 or output.progress < 4, "broken"
+        extend(output, tokens)
+
+    monkeypatch.setattr(Output, "extend", fails_midway)
+    results, sizes = behind_a_busy_server(client, monkeypatch, [{"seed": 0, "stream": True}, {"max_tokens": 7}])
+    assert sizes == [2, 1, 1] and results[0] == good and "broken" in str(results[1])
+
+
+def test_request_past_the_limit_is_refused_at_once(pipe):
+    with client_of(pipe, max_requests=1) as client:
+        with pytest.raises(openai.BadRequestError):
+            complete(client, prompt="~" * 99)
+        assert complete(client, seed=0)
+        with client.completions.create(model="tiny", prompt="Tom", stream=True, **ENDLESS) as stream:
+            next(stream)
+            with pytest.raises(openai.RateLimitError, match="holds 1 requests already"):
+                complete(client)
 
 
 def test_client_that_hangs_up_frees_the_server_for_the_next(client):
@@ -120,7 +180,7 @@ def test_what_cannot_be_done_is_refused(client, options, message):
 
 
 def test_failure_while_streaming_reaches_the_client(client, pipe, monkeypatch):
-    monkeypatch.setattr(pipe.model, "_write", lambda *_: 1 / 0)
+    monkeypatch.setattr(pipe.model, "_decoder", lambda *_: 1 / 0)
     for stream in (False, True):
         with pytest.raises(openai.APIError, match="division by zero"):
             complete(client, stream)
@@ -237,21 +297,13 @@ def test_template_gets_its_arguments_and_its_refusal_reaches_the_client(tokenize
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",
 )
-def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasoning, tokenizer):
+def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasoning, tokenizer, monkeypatch):
     pipe = with_template(tokenizer, template, marks or ())
     if marks is None:  # the tokenizer's own description wins
         fields = {"thinking": {"open": "((", "close": "))"}, "content": {}}
         tokenizer.response_template = {"start_anchor": "assistant\n", "fields": fields}
-    tokens, forward = tokenizer.encode(written + "!?"), pipe.forward
-
-    def dictated(batch, **options):
-        def force(history, logits):
-            wanted = tokens[history.shape[1] - len(batch[0]["request"].pieces[0])]
-            return logits.masked_fill(torch.arange(logits.shape[1]) != wanted, -torch.inf)
-
-        return forward(batch, **{**options, "logits_processor": [force]})
-
-    pipe.forward = dictated
+    tokens = tokenizer.encode(written + "!?")
+    monkeypatch.setattr(Controls, "processors", lambda *_: dictate(tokens))
     options = {"model": "tiny", "messages": [{"role": "user", "content": "<think>"}], "stop": "!?"}
     with client_of(pipe) as client:
         message = client.chat.completions.create(**options).choices[0].message
@@ -261,11 +313,11 @@ def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasonin
         assert "".join(part.content or "" for part in parts) == "A <think> b"
 
 
-def test_wordpiece_text_is_streamed_as_it_is_returned():
+def test_wordpiece_text_is_streamed_as_it_is_returned(monkeypatch):
     tokenizer = word_pieces()
     pipe = KLFlowPipeline(converted(vocab_size=len(tokenizer)), tokenizer)
-    tokens, forward = tokenizer.encode("said 'well-known' I'm", add_special_tokens=False), pipe.forward
-    pipe.forward = lambda batch, **options: forward(batch, **options | {"logits_processor": dictate(tokens)})
+    tokens = tokenizer.encode("said 'well-known' I'm", add_special_tokens=False)
+    monkeypatch.setattr(Controls, "processors", lambda *_: dictate(tokens))
     with client_of(pipe) as client:
         for stream in (False, True):
             assert complete(client, stream, prompt="a", max_tokens=len(tokens)) == " said 'well-known' I'm"

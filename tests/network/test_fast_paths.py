@@ -12,7 +12,7 @@ from transformers import LlamaConfig
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
 from hf_klflow.model.configuration_klflow import recipe_of
-from hf_klflow.network import attention, head, linear, states, tiles
+from hf_klflow.network import head, linear, masks, states, tiles
 from hf_klflow.network.kernels import bucket_winners
 from hf_klflow.network.tiles import Mixer
 from hf_klflow.network.transformer import attend, rms_norm
@@ -235,9 +235,9 @@ def test_causal_parent_sees_few_lengths_on_an_accelerator_and_gives_the_same_los
 
 
 def test_flex_attention_gets_the_same_mask_in_blocks():
-    places, times = torch.tensor([[0, 1, 2, 5, 3, 6, 0]]), torch.tensor([[0, 0, 1, 1, 2, 2, attention.HIDDEN]])
-    inputs, config = attention.Inputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
-    dense = attention._masks(config, inputs, 7, torch.float32) == 0
+    places, times = torch.tensor([[0, 1, 2, 5, 3, 6, 0]]), torch.tensor([[0, 0, 1, 1, 2, 2, masks.HIDDEN]])
+    inputs, config = masks.Inputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
+    dense = masks.attention_masks(config, inputs, inputs) == 0
     assert dense[0, 0, :6].sum(-1).tolist() == [1, 2, 4, 4, 6, 6] and not dense[0, 0, :6, 6].any()
-    blocks = attention._masks(LlamaConfig(attn_implementation="flex_attention"), inputs, 7, torch.float32)
+    blocks = masks.attention_masks(LlamaConfig(attn_implementation="flex_attention"), inputs, inputs)
     assert create_mask(blocks.mask_mod, 1, 1, 7, 7, device="cpu").equal(dense)

@@ -6,6 +6,7 @@ lay out a block (`lay_out`)  ->  one network call at a time (`decode`)  ->  clos
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.controls import Controls
@@ -27,6 +28,7 @@ class Decoder(ABC):
     settings: KLFlowGenerationConfig
     controls: Controls
     follow: Follow
+    has_static_steps: ClassVar[bool] = False  # whether it can run on a static cache
 
     def check(self) -> None:  # noqa: B027
         """Refuses a model that cannot decode in this way."""

@@ -180,6 +180,8 @@ def warn_if_new_to_lanes(parts: Parts, lanes: int) -> None:
 
 
 class LanesDecoder(Decoder):
+    has_static_steps = True
+
     def check(self) -> None:
         self.require_posterior()
 

@@ -1,0 +1,140 @@
+"""The pipeline's fast path on a CPU: a view of the model whose linear layers use packed int8 copies of their weights.
+
+The model itself is never changed, so it can be saved or trained as before. The copies are made at the first call, and
+again when the weights have changed.
+"""
+
+import functools
+import threading
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+from transformers.utils import logging
+
+from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
+from hf_klflow.network.linear import Product, StandInLinear, is_plain
+from hf_klflow.network.pretrained import with_modules
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
+
+logger = logging.get_logger("transformers.hf_klflow")
+
+Mode = bool | Literal["rough"]
+NARROWEST_MODEL, NARROWEST_LAYER = 512, 128  # narrower ones gain nothing
+FEWEST_INPUTS = 16  # a layer that sees fewer in the sample, such as a rare expert, stays as it is
+LARGEST_KL = 0.03  # nats from float32
+MASK_EVERY = 6
+SAMPLE = (
+    'The harbour was quiet when Maria came back in 1998. "Where is everyone?" she asked. Nobody answered, so she '
+    "walked up the hill (about 3 km) to the old school.\n\ndef area(width, height):\n    return width * height  # m2\n"
+)
+
+
+def check_mode(mode: object) -> None:
+    if not isinstance(mode, bool) and mode != "rough":
+        raise ValueError(f"fast_path must be True, False or 'rough', but is {mode!r:.40}.")
+
+
+def _can_be_packed(layer: nn.Module) -> bool:
+    if not (is_plain(layer, nn.Linear) or is_plain(layer, Conv1D)) or layer._forward_hooks:
+        return False
+    weight = layer.weight
+    if type(weight) is not nn.Parameter:  # quantised or sharded
+        return False
+    return weight.device.type == "cpu" and weight.dtype == torch.float32 and min(weight.shape) >= NARROWEST_LAYER
+
+
+def _layers_to_pack(model: KLFlowModel) -> dict[str, nn.Module]:
+    """An adapter's base layers are among them. Its own small matrices run beside those, as they are."""
+    suits = model.config.hidden_size >= NARROWEST_MODEL and model._compile_options is None and int8_is_available()
+    if not suits or torch.is_autocast_enabled("cpu"):
+        return {}
+    modules = model.named_modules()
+    return {
+        name: layer for name, layer in modules if name.startswith(("backbone", "lm_head")) and _can_be_packed(layer)
+    }
+
+
+def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
+    """A row and a column of each matrix. A tensor's own version counter misses changes through `.data`."""
+    matrices = map(matrix_of, layers.values())
+    return torch.cat([line for matrix in matrices for line in (matrix[0], matrix[:, 0])])
+
+
+def _view(model: KLFlowModel, layers: Mapping[str, nn.Module], products: Mapping[str, Product]) -> KLFlowModel:
+    return with_modules(model, {name: StandInLinear(layers[name], product) for name, product in products.items()})
+
+
+def _sample_ids(model: KLFlowModel, codec: TextCodec) -> Tensor:
+    layout = Layout.of(model.config)
+    ids = torch.tensor([layout.started(codec.encode(SAMPLE))[: layout.length - 1]], device="cpu")
+    if (mask := (model.config.parent or {}).get("mask_token_id")) is not None:
+        ids[:, MASK_EVERY // 2 :: MASK_EVERY] = mask
+    return ids
+
+
+class _Packed(NamedTuple):
+    fingerprint: Tensor
+    matrices: dict[str, Int8Matrix]
+
+    def fits(self, layers: Mapping[str, nn.Module]) -> bool:
+        return self.matrices.keys() <= layers.keys() and self.fingerprint.equal(_fingerprint(layers))
+
+    def products(self, two_digits: bool) -> dict[str, Product]:
+        return {name: functools.partial(matrix, two_digits=two_digits) for name, matrix in self.matrices.items()}
+
+
+@torch.no_grad()
+def _pack(model: KLFlowModel, layers: Mapping[str, nn.Module], ids: Tensor) -> _Packed:
+    """Fits each layer to its inputs on a sample text. If the predictions there move too far, none is packed."""
+    inputs: dict[str, Tensor] = {}
+
+    def record(name: str, x: Tensor) -> Tensor:
+        inputs[name] = x.reshape(-1, x.shape[-1])[1:].clone()  # the first position is an outlier in most models
+        return F.linear(x, matrix_of(layers[name]))
+
+    exact = _logits(_view(model, layers, {name: functools.partial(record, name) for name in layers}), ids)
+    fitted = {name: Int8Matrix(matrix_of(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}
+    packed = _Packed(_fingerprint(layers), fitted)
+    found = _logits(_view(model, layers, packed.products(two_digits=True)), ids)
+    divergence = F.kl_div(found.log_softmax(-1), exact.softmax(-1), reduction="batchmean").item()
+    if divergence <= LARGEST_KL:
+        return packed
+    logger.warning(f"The fast path is off: int8 weights move this model's predictions by {divergence:.2f} nats.")
+    return packed._replace(matrices={})
+
+
+def _logits(view: KLFlowModel, ids: Tensor) -> Tensor:
+    """Callers count network calls with hooks on the backbone, and these calls write nothing."""
+    backbone = with_modules(view.backbone, {})
+    vars(backbone).update(_forward_hooks={}, _forward_pre_hooks={})
+    return with_modules(view, {"backbone": backbone})(ids).logits[0]
+
+
+class FastPath:
+    """Keeps the packed weights of one pipeline's model."""
+
+    def __init__(self) -> None:
+        self._packed: _Packed | None = None
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy or a pickle packs its own weights."""
+        return type(self), ()
+
+    def view(self, model: KLFlowModel, codec: TextCodec, mode: Mode) -> KLFlowModel:
+        """What to generate with. It is `model` itself where the fast path cannot help."""
+        layers = _layers_to_pack(model) if mode else {}
+        if not layers:
+            return model
+        with self._lock:
+            if self._packed is None or not self._packed.fits(layers):
+                self._packed = None  # so that two copies are never held at once
+                self._packed = _pack(model, layers, _sample_ids(model, codec))
+            packed = self._packed
+        return _view(model, layers, packed.products(two_digits=mode != "rough"))

@@ -1,0 +1,73 @@
+"""Linear layers with int8 weights, on PyTorch's FBGEMM kernels for x86 processors.
+
+A call with few positions spends its time on reading the weights, so a quarter of the bytes is several times as fast.
+PyTorch's own dynamic quantisation uses the same kernels, but ruins GPT-2, whose inputs have a few huge channels.
+Three things prevent that here:
+
+    y = W x + b = (W · s) ((x − m) / s) + (W m + b)
+
+- The inputs' mean m is taken off, and its part of the product is worked out exactly.
+- A scale s for each channel splits the rounding error between weights and inputs, as in SmoothQuant.
+- Each position has its own scale, and is rounded to two 7-bit digits, which go through the kernel as two rows.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+WEIGHT_RANGE = 127
+INPUT_RANGE = 63  # without VNNI instructions, sums of wider inputs overflow
+CHUNK_ROWS = 256  # weights are rounded so many rows at a time, so that no float32 copy of a whole matrix is made
+
+
+def int8_is_available() -> bool:
+    has_kernel = hasattr(torch.ops.quantized, "linear_with_input_q_dq_qweight_dq_output_fp32")
+    has_tensors = hasattr(torch, "_make_per_channel_quantized_tensor")
+    return has_kernel and has_tensors and torch.backends.quantized.engine in ("x86", "fbgemm")
+
+
+def matrix_of(layer: nn.Module) -> Tensor:
+    """Shape: [outputs, inputs]. GPT-2's layers hold the transpose."""
+    weight = layer.get_parameter("weight").detach()
+    return weight.T if isinstance(layer, Conv1D) else weight
+
+
+def _pack(matrix: Tensor, channel_scales: Tensor) -> torch.ScriptObject:
+    rounded, row_scales = torch.empty(matrix.shape, dtype=torch.int8), []
+    for chunk, target in zip(matrix.split(CHUNK_ROWS), rounded.split(CHUNK_ROWS), strict=True):
+        scaled = chunk * channel_scales
+        row_scales.append(scaled.abs().amax(1).clamp(min=1e-12) / WEIGHT_RANGE)
+        target.copy_(scaled.div_(row_scales[-1][:, None]).round_())
+    zeros = torch.zeros(len(matrix), dtype=torch.long)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # quantised tensors are deprecated
+        quantized = torch._make_per_channel_quantized_tensor(rounded, torch.cat(row_scales).double(), zeros, 0)
+    return torch.ops.quantized.linear_prepack(quantized, None)
+
+
+class Int8Matrix:
+    """A packed copy of `matrix` [outputs, inputs], fitted to a sample of its `inputs` [n, inputs]."""
+
+    def __init__(self, matrix: Tensor, inputs: Tensor) -> None:
+        mean, spread = inputs.mean(0), inputs.std(0)
+        spread = spread + spread.median() / 2 + 1e-6  # a channel that is quiet in the sample may not stay so
+        column_sizes = sum(chunk.square().sum(0) for chunk in matrix.split(CHUNK_ROWS)) ** 0.5
+        scales = (spread / (column_sizes + 1e-6)).sqrt()
+        self.packed = _pack(matrix, scales)
+        self.input_scale = 1 / scales
+        self.input_shift = -mean / scales
+        self.offset = matrix @ mean
+
+    def __call__(self, x: Tensor, two_digits: bool) -> Tensor:
+        """x @ matrixᵀ. A row's result does not depend on the other rows."""
+        x = torch.addcmul(self.input_shift, x, self.input_scale)
+        unit = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12).div_(INPUT_RANGE)
+        digits = x.div_(unit).round()
+        if two_digits:
+            digits = torch.stack([digits, x.sub_(digits).mul_(2 * INPUT_RANGE)])
+        kernel = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default
+        product = kernel(digits, 1.0, INPUT_RANGE + 1, self.packed)
+        if two_digits:
+            product = product[0].add_(product[1], alpha=1 / (2 * INPUT_RANGE))
+        return torch.addcmul(self.offset, product, unit)

@@ -1,0 +1,95 @@
+"""The pipeline's fast path: close to float32, the same in any batch, and never a change to the model."""
+
+import copy
+
+import pytest
+import torch
+from kit import STORIES, tiny_model
+from parents import tiny_parent
+from peft import LoraConfig, get_peft_model
+
+from hf_klflow import KLFlowModel, KLFlowPipeline
+from hf_klflow.model import fast_path
+from hf_klflow.network.int8 import Int8Matrix, int8_is_available
+
+pytestmark = [
+    pytest.mark.skipif(not int8_is_available(), reason="this processor has no int8 kernels"),
+    pytest.mark.filterwarnings("ignore:This converted model"),
+]
+IDS = torch.arange(5, 25)[None]
+
+
+@pytest.fixture(autouse=True)
+def _tiny_models_are_wide_enough(monkeypatch):
+    monkeypatch.setattr(fast_path, "NARROWEST_MODEL", 16)
+    monkeypatch.setattr(fast_path, "NARROWEST_LAYER", 16)
+
+
+def pipe_for(family, tokenizer):
+    model = tiny_model() if family == "paper" else KLFlowModel.from_language_model(tiny_parent(family))
+    return KLFlowPipeline(model, tokenizer)
+
+
+@torch.no_grad()
+def divergence(pipe, mode=True):
+    fast = pipe._writer(pipe.generation_config, mode)(IDS).logits[0].log_softmax(-1)
+    exact = pipe.model(IDS).logits[0].log_softmax(-1)
+    return (exact.exp() * (exact - fast)).sum(-1).mean().item() if not fast.equal(exact) else None
+
+
+def test_product_survives_huge_channels_and_a_row_does_not_depend_on_its_batch():
+    matrix, x = torch.randn(300, 64), torch.randn(48, 64)
+    x[:, 0] += 300
+    x[:, 1] *= 40
+    packed, x = Int8Matrix(matrix, x[:32]), x[32:]
+    errors = [((packed(x, two) - x @ matrix.T).std() / (x @ matrix.T).std(0).mean()).item() for two in (True, False)]
+    assert errors[0] < 0.005 and errors[0] < errors[1] < 0.02
+    torch.testing.assert_close(packed(x[:1], True), packed(torch.cat([x[:1], 1000 * x]), True)[:1])
+
+
+@pytest.mark.parametrize("family", ["paper", "gpt2", "llama", "phi", "gemma2", "granite", "mixtral", "modernbert"])
+def test_fast_path_is_taken_stays_close_and_leaves_the_model_as_it_was(family, tokenizer):
+    pipe, calls = pipe_for(family, tokenizer), []
+    before, modules = copy.deepcopy(pipe.model.state_dict()), list(pipe.model.modules())
+    with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
+        pipe("Tom", sampler="jump", num_inference_steps=2, max_new_tokens=4)
+    assert len(calls) == 2
+    assert divergence(pipe) < 0.03 and divergence(pipe, False) is None and divergence(pipe, "rough") != divergence(pipe)
+    torch.testing.assert_close(pipe.model.state_dict(), before, rtol=0, atol=0)
+    assert list(pipe.model.modules()) == modules
+
+
+def test_weights_are_packed_once_and_again_when_they_change(tokenizer):
+    pipe = pipe_for("llama", tokenizer)
+    divergence(pipe)
+    packed = pipe._fast_path._packed
+    assert divergence(pipe) < 0.03 and pipe._fast_path._packed is packed
+    pipe.model.get_output_embeddings().weight.data[7] *= -30
+    assert divergence(pipe) < 0.03 and pipe._fast_path._packed is not packed
+    assert divergence(copy.deepcopy(pipe)) == divergence(pipe)
+
+
+def test_adapter_runs_beside_the_packed_weights_and_can_be_switched_off(tokenizer):
+    base = KLFlowModel.from_language_model(tiny_parent())
+    plain = base(IDS).logits
+    model = get_peft_model(base, LoraConfig(r=2, lora_alpha=16, init_lora_weights=False)).eval()
+    pipe = KLFlowPipeline(model, tokenizer)
+    assert (model(IDS).logits - plain).abs().max() > 0.5 and divergence(pipe) < 0.03
+    with model.disable_adapter():
+        assert divergence(pipe) < 0.03
+
+
+def test_model_that_int8_would_harm_and_other_processors_stay_exact(tokenizer, monkeypatch):
+    monkeypatch.setattr(fast_path, "LARGEST_KL", 0.0)
+    assert divergence(pipe_for("llama", tokenizer)) is None
+    monkeypatch.setattr(fast_path, "LARGEST_KL", 1.0)
+    monkeypatch.setattr(fast_path, "int8_is_available", lambda: False)
+    assert divergence(pipe_for("llama", tokenizer)) is None
+
+
+def test_one_setting_turns_it_off_and_a_bad_one_is_refused(tokenizer):
+    pipe = KLFlowPipeline(tiny_model(), tokenizer, fast_path=False)
+    pipe(STORIES[0][:9], num_inference_steps=2)
+    assert pipe._fast_path._packed is None
+    with pytest.raises(ValueError, match="True, False or 'rough'"):
+        pipe("Tom", fast_path="int4")
