@@ -11,12 +11,12 @@ from transformers.utils.chat_template_utils import Chat
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
+from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
 from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.outputs import Output, Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
-from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.chat import Arguments, TemplateArgumentError, plain_messages
 from hf_klflow.text.codec import TextCodec, check_tokenizer

@@ -10,14 +10,15 @@ from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.cli.terminal import printable
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.canvas import IGNORE
+from hf_klflow.text.canvas import IGNORE, UNMASKED
 from hf_klflow.text.gap_markers import GAP_MARKER
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.reasoning import REASONING
 from hf_klflow.training import KLFlowTrainer
 from hf_klflow.training.encoding import Row
-from hf_klflow.training.examples import Data, first_row
+from hf_klflow.training.examples import Data, first_row, sample_rows
 
+EXAMPLES_TO_CHOOSE_FROM = 8  # one whose answer is wholly hidden is the easiest to read
 SHOWN_CHARACTERS = 600
 SAMPLE_TOKENS = 64
 OPENING_WORDS = 4
@@ -38,7 +39,11 @@ def _runs(example: Row) -> Iterator[tuple[bool, list[int]]]:
     steps = example.get("step_ids", [0] * len(example["labels"]))
     lanes = itertools.accumulate(step == 1 for step in steps)
     places = zip(example["input_ids"], example["labels"], steps, lanes, strict=True)
-    shown = [(label != IGNORE, lane, token) for token, label, step, lane in places if label != IGNORE or not step]
+    shown = [
+        (label != IGNORE, lane, token)
+        for token, label, step, lane in places
+        if label != IGNORE or step in (0, UNMASKED)
+    ]
     for (learnt, _), run in itertools.groupby(shown, lambda place: place[:2]):
         yield learnt, [token for *_, token in run]
 
@@ -55,7 +60,9 @@ def render(example: Row, tokenizer: PreTrainedTokenizerBase) -> str:
 
 
 def show_example(trainer: KLFlowTrainer) -> None:
-    text = render(first_row(trainer.train_dataset), trainer.processing_class)
+    examples = list(sample_rows(trainer.train_dataset, EXAMPLES_TO_CHOOSE_FROM))
+    whole = (example for example in examples if UNMASKED not in example.get("step_ids", ()))
+    text = render(next(whole, examples[0]), trainer.processing_class)
     say(f"An example as the model sees it. It learns to write what is in ⟦ ⟧:\n{text}\n")
 
 

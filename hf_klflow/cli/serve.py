@@ -7,8 +7,8 @@ import socket
 from hf_klflow.cli.generate import add_model_arguments, add_settings, given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
-from hf_klflow.model.generating import resolve_settings
 
 GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
 

@@ -7,8 +7,10 @@ import re
 from itertools import groupby, pairwise
 from statistics import median
 
+from hf_klflow.text.sentences import CLOSERS, SPACED_MARKS, UNSPACED_MARKS
+
 END_MARKS = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>", "<EOS>")
-SENTENCE_END = re.compile(r"""[.!?:…。！？]["'”’»)\]_*]*\s*$""")
+SENTENCE_END = re.compile(rf"[:{SPACED_MARKS}{UNSPACED_MARKS}](?:{CLOSERS}[_*])*{CLOSERS}\s*$")
 _WRAP_WIDTHS = range(30, 133)
 _MAX_PARAGRAPH_LINES = 50  # on average
 _CELL_SHARE = 0.9

@@ -13,8 +13,8 @@ from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progress, ratio
 from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.outputs import lane_count
-from hf_klflow.model.generating import resolve_settings
 from hf_klflow.model.likelihood import blocks
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import IGNORE, collate

@@ -13,7 +13,7 @@ from typing import Any
 from hf_klflow.common.checks import check_number
 from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.flow.noise import derive_seed
-from hf_klflow.model.generating import resolve_settings
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout

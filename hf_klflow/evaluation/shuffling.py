@@ -3,7 +3,11 @@
 import random
 import re
 
-_SENTENCE = re.compile(r"""\S.*?(?:[.!?…]+["'”’»)]*(?=\s+[^\sa-z]|\s*\Z)|[。！？]+[」』]*)""", re.DOTALL)
+from hf_klflow.text.sentences import CLOSERS, SPACED_MARKS, UNSPACED_MARKS
+
+_SENTENCE = re.compile(
+    rf"\S.*?(?:[{SPACED_MARKS}]+{CLOSERS}(?=\s+[^\sa-z]|\s*\Z)|[{UNSPACED_MARKS}]+{CLOSERS})", re.DOTALL
+)
 
 
 def _shuffled(text: str, unit: re.Pattern[str]) -> str:

@@ -216,7 +216,7 @@ def inherited_settings(parent: GenerationConfig | None) -> dict[str, object]:
     names = ["do_sample", "temperature", "top_k", "top_p", "repetition_penalty", *TRUNCATIONS, *TOKEN_RULES]
     names += ["stop_strings", "max_new_tokens", "min_new_tokens", "guidance_scale"]
     named = {name: value for name, value in vars(parent or GenerationConfig()).items() if value is not None}
-    for name in named.keys() - DEFAULTS.keys():
+    for name in named.keys() - DEFAULTS.keys() - set(_METADATA):
         try:
             if is_foreign(name) and not name.startswith(("cache", "output_", "return_dict", "compile")):
                 check_foreign(name, named[name], ())

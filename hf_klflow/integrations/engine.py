@@ -17,6 +17,7 @@ from transformers.generation import BaseStreamer
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.blocks import finish_outputs, start_outputs
+from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
 from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.outputs import Output
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
@@ -24,7 +25,6 @@ from hf_klflow.generation.streaming import Stream
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.prompts import Prompt, PromptReader
 from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
-from hf_klflow.model.generating import call_seed, is_open_ended, resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline, reasoning_splitter
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import CONTENT

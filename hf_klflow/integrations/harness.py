@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.outputs import Request
 from hf_klflow.integrations.harness_options import (
@@ -31,7 +32,6 @@ from hf_klflow.integrations.scoring import Pair, Scorer
 from hf_klflow.model.adapters import tokenizer_source
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.files import hub_options
-from hf_klflow.model.generating import resolve_settings
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.chat import CHAT_TEMPLATE
 from hf_klflow.text.codec import check_tokenizer, end_token

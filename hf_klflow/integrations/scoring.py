@@ -7,9 +7,9 @@ import torch
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.controls import Controls
 from hf_klflow.generation.outputs import Request, lane_count
-from hf_klflow.model.generating import resolve_settings
 from hf_klflow.model.likelihood import blocks, lane_canvases, sum_losses
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import ANSWER, PROMPT, TEXT, Canvas, collate

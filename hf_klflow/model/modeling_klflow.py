@@ -15,13 +15,14 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.decoders.lanes import warn_if_new_to_lanes
 from hf_klflow.generation.outputs import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.adapter_settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
 from hf_klflow.model.conversion import portable_config
-from hf_klflow.model.generating import KLFlowGenerationMixin, resolve_settings
+from hf_klflow.model.generating import KLFlowGenerationMixin
 from hf_klflow.model.inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel

@@ -89,7 +89,7 @@ class ChatTemplate:
         self.own: str | dict[str, str] | None = tokenizer.chat_template
         self.source = "\n".join(self.own.values()) if isinstance(self.own, dict) else self.own or CHAT_TEMPLATE
 
-    def _apply(self, messages: Sequence[Mapping[str, object]], arguments: Arguments, asks: bool) -> str:
+    def _call_template(self, messages: Sequence[Mapping[str, object]], arguments: Arguments, asks: bool) -> str:
         template = None if self.own else CHAT_TEMPLATE
         return self.tokenizer.apply_chat_template(
             list(messages), chat_template=template, tokenize=False, add_generation_prompt=asks, **arguments
@@ -99,15 +99,15 @@ class ChatTemplate:
     def _needs_parts(self) -> bool:
         """Some templates of multimodal models skip content that is a string."""
         try:
-            return "text" in self.source and _QUESTION_END not in self._apply(_chat_of("user"), {}, asks=True)
+            return "text" in self.source and _QUESTION_END not in self._call_template(_chat_of("user"), {}, asks=True)
         except jinja2.TemplateError:
             return False
 
     def _render(self, messages: Sequence[Message], arguments: Arguments, *, asks: bool = True) -> str:
         if not self._needs_parts:
-            return self._apply(messages, arguments, asks)
+            return self._call_template(messages, arguments, asks)
         in_parts = [{**message, "content": [{"type": "text", "text": message["content"]}]} for message in messages]
-        return self._apply(in_parts, arguments, asks)
+        return self._call_template(in_parts, arguments, asks)
 
     def _samples(self, *chats: list[Message]) -> Iterator[str]:
         """The prompts for those of the chats that the template takes, with thinking as by default, on and off."""

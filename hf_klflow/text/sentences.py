@@ -9,15 +9,18 @@ from hf_klflow.text.codec import TextCodec
 
 IN_CHARACTER, IN_WORD, WORD, SENTENCE = range(4)
 PROSE_SENTENCES = 2
-_CLOSERS = r"""["'”’»)\]」』）]*"""
+SPACED_MARKS = ".!?…"  # what ends a sentence before a space
+UNSPACED_MARKS = "。！？।॥؟۔።။"  # and what needs none
+CLOSERS = r"""["'”’»)\]」』）]*"""
 # White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
-# as in '"Hi!" said Tom', nor after a title or an initial. Marks of other scripts need no space after them.
+# as in '"Hi!" said Tom', nor after a title or an initial.
 _SENTENCE = re.compile(
-    rf"(?<=\S)(?<!\bMr)(?<!\bMrs)(?<!\bMs)(?<!\bDr)(?<!\bSt)(?<!\b[A-Z])[.!?…]+{_CLOSERS}(?=\s+[^\sa-zß-ÿа-я])"
-    rf"|[。！？।॥؟۔።။]+{_CLOSERS}"
+    rf"(?<=\S)(?<!\bMr)(?<!\bMrs)(?<!\bMs)(?<!\bDr)(?<!\bSt)(?<!\b[A-Z])"
+    rf"[{SPACED_MARKS}]+{CLOSERS}(?=\s+[^\sa-zß-ÿа-я])"
+    rf"|[{UNSPACED_MARKS}]+{CLOSERS}"
     r"|\S(?=[ \t]*\r?\n)"
 )
-_LAST_SENTENCE = re.compile(rf"[.!?…。！？।॥؟۔።။]{_CLOSERS}\Z")
+_LAST_SENTENCE = re.compile(rf"[{SPACED_MARKS}{UNSPACED_MARKS}]{CLOSERS}\Z")
 _OPEN_QUOTATION = re.compile(r'(?<![^\s(\[])"[^\s"][^"\n]*\Z')
 _WORD = re.compile(r"\S(?=\s)|[，、；：]")
 

@@ -24,6 +24,14 @@ def _lost(text: str, tokens: list[int], codec: TextCodec) -> Counter[str]:
     return Counter({character: count for character, count in lost.items() if character.strip().strip("▁")})
 
 
+def _is_spelt(character: str, codec: TextCodec) -> bool:
+    probe = f"{character} a{character}"  # alone, and within a word
+    try:
+        return not _lost(probe, codec.encode(probe), codec)
+    except Exception:  # the tokenizers library raises a bare one where a vocabulary of words has no unknown token
+        return False
+
+
 @dataclass
 class Speller:
     """Only a text with a doubtful character is tokenized and decoded, so most data costs next to nothing."""
@@ -37,9 +45,8 @@ class Speller:
             if not (characters := set(piece) - self.sound):
                 continue
             new = [character for character in characters - self.doubtful if not "\ud800" <= character <= "\udfff"]
-            probes = [f"{character} a{character}" for character in new]  # alone, and within a word
-            for character, probe, tokens in zip(new, probes, codec.encode_all(probes), strict=True):
-                (self.doubtful if _lost(probe, tokens, codec) else self.sound).add(character)
+            for character in new:
+                (self.sound if _is_spelt(character, codec) else self.doubtful).add(character)
             if characters & self.doubtful:
                 self.lost += _lost(piece, codec.encode(piece), codec)
 

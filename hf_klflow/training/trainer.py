@@ -47,11 +47,6 @@ if TYPE_CHECKING:
     from peft import PeftConfig
 
 
-def _suited(args: KLFlowTrainingArguments, model: KLFlowModel, adapter: bool) -> KLFlowTrainingArguments:
-    parent, adapter = model.config.parent, adapter or hasattr(model, "peft_config")
-    return args.for_parent(parent["kind"], model.config.hidden_size, adapter) if parent else args
-
-
 def as_klflow_model(
     model: PreTrainedModel | str | os.PathLike[str], tokenizer: PreTrainedTokenizerBase | None, adapter: bool
 ) -> tuple[KLFlowModel, PreTrainedTokenizerBase | None]:
@@ -97,7 +92,6 @@ class KLFlowTrainer(TokenMeanTrainer):
             raise ValueError("compute_loss_func does not apply: the labels are needed to make the model's input.")
         if model is not None:
             model, processing_class = as_klflow_model(model, processing_class, peft_config is not None)
-            args = _suited(args, model, peft_config is not None)
         self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
@@ -111,8 +105,11 @@ class KLFlowTrainer(TokenMeanTrainer):
             set_seed(args.seed)  # the adapter's first weights
             model = add_adapter(model, peft_config, self._tasks)
         super().__init__(model, args, Collator(data_collator), train_dataset, eval_dataset, processing_class, **kwargs)
-        if model is None:  # `model_init` has made it only now
-            self.args = args = _suited(args, self.model, False)
+        config = self.model.config  # with `model_init`, there is a model only now
+        if config.parent:
+            self.args = args = args.for_parent(
+                config.parent["kind"], config.hidden_size, hasattr(self.model, "peft_config")
+            )
         if "text_config" in (self.model.config.parent or {}).get("config", ()):  # text leaves its other towers idle
             self.accelerator.ddp_handler.find_unused_parameters = True
         if self.args.device.type != "cpu":  # there, padding costs more than new shapes do

@@ -134,7 +134,7 @@ def test_what_cannot_be_distilled_is_refused(tmp_path, tokenizer):
     source = trained(tiny_model(), tmp_path / "base", TEXTS, tokenizer)
     for model, options, cause in [
         (tiny_model(denoiser="direct"), {}, "denoiser='posterior'"),
-        (source, {"extra": {"tokens_per_step": []}}, "tokens_per_step must be"),
+        (source, {"extra": {"tokens_per_step": []}}, "tokens_per_step is empty"),
         (source, {"lanes": "4=1"}, "must hold 'flow'"),
         (source, {"rows": PAIRS}, "continues text"),
     ]:

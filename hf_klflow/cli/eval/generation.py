@@ -15,10 +15,10 @@ from hf_klflow.evaluation.common import Figures, causal_lm, progress, require
 from hf_klflow.evaluation.frontier import draw_frontiers
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.outputs import lane_count
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.files import save_adapter_settings
-from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 

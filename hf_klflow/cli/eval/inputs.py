@@ -9,8 +9,8 @@ from hf_klflow.cli import generate
 from hf_klflow.cli.data import add_source_arguments, open_source, source_options
 from hf_klflow.evaluation.common import Figures
 from hf_klflow.evaluation.sampling import Prompt
+from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.settings import DEFAULTS
-from hf_klflow.model.generating import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
 
 if TYPE_CHECKING:
