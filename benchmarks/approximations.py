@@ -10,7 +10,7 @@ from transformers import pipeline
 
 import hf_klflow
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.common import causal_lm
+from hf_klflow.evaluation.figures import causal_lm
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.text.canvas import collate
 

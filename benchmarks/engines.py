@@ -22,7 +22,7 @@ from transformers.utils import logging
 from hf_klflow import KLFlowPipeline
 from hf_klflow.data import load_data
 from hf_klflow.evaluation.timing import describe_machine, race, time_ratio
-from hf_klflow.generation.outputs import Request
+from hf_klflow.generation.sequence_state import Request
 from hf_klflow.network.linear import StandInLinear
 from hf_klflow.network.pretrained import with_modules
 

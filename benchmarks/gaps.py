@@ -20,7 +20,7 @@ from transformers import AutoModelForSeq2SeqLM, AutoTokenizer, pipeline
 
 import hf_klflow  # noqa: F401
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.common import causal_lm, mean
+from hf_klflow.evaluation.figures import causal_lm, mean
 from hf_klflow.evaluation.generation import generative_perplexity
 
 

@@ -24,7 +24,7 @@ from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
 from hf_klflow.evaluation import perplexity_at_entropy
-from hf_klflow.evaluation.common import Figures, ratio
+from hf_klflow.evaluation.figures import Figures, ratio
 from hf_klflow.evaluation.likelihood import score_likelihood
 
 sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))

@@ -10,9 +10,9 @@ from pathlib import Path
 from transformers import pipeline
 
 from hf_klflow.data import load_data
+from hf_klflow.evaluation.generating import Input, generate
 from hf_klflow.evaluation.generation import cut_texts
 from hf_klflow.evaluation.judge import YES_NO_QUESTIONS, grade_texts, make_judge
-from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.model.bundled import BUNDLED
 
 parser = argparse.ArgumentParser(description=__doc__)

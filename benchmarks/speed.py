@@ -25,7 +25,7 @@ from transformers.utils import logging
 
 from hf_klflow import KLFlowConfig, KLFlowModel
 from hf_klflow.evaluation.timing import Job, describe_machine, race, time_ratio
-from hf_klflow.model.configuration_klflow import recipe_of
+from hf_klflow.model.configuration_klflow import flow_settings_of
 
 STEPS = 16
 
@@ -90,8 +90,8 @@ class Setup:
 
     def flow(self, model: Any, steps: int = STEPS, **settings: Any) -> Job:
         """Half of the steps fall in each phase of the hybrid sampler."""
-        recipe = recipe_of(model.config)
-        middle = recipe.path.time(recipe.path.spread(torch.tensor(0.5), recipe.last_time, recipe.time_schedule))
+        flow = flow_settings_of(model.config)
+        middle = flow.path.time(flow.path.spread(torch.tensor(0.5), flow.last_time, flow.time_schedule))
         options = {"switch_time": middle.item(), "num_inference_steps": steps, **settings}
         return lambda: model.eval().generate(max_new_tokens=self.length, num_return_sequences=self.batch, **options)
 

@@ -11,9 +11,9 @@ from transformers.utils.chat_template_utils import Chat
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
+from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
-from hf_klflow.generation.controls import Controls, Criterion, Processor
-from hf_klflow.generation.outputs import Output, Request
+from hf_klflow.generation.sequence_state import Request, SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
@@ -49,7 +49,7 @@ class Item(TypedDict, total=False):
     begun: str  # the content of the message that is continued
     tools: object
     request: Request
-    outputs: list[Output]
+    outputs: list[SequenceState]
 
 
 class _Task(str):
@@ -80,8 +80,8 @@ def _refuse_template_arguments(arguments: Arguments, reason: str) -> None:
         raise TemplateArgumentError(f"{next(iter(arguments))!r:.40} is for the chat template, and {reason}.")
 
 
-def _with_end(output: Output) -> list[int]:
-    return output.parts[0] + ([] if output.end_token is None else [output.end_token])
+def _with_end(output: SequenceState) -> list[int]:
+    return output.generated[0] + ([] if output.end_token is None else [output.end_token])
 
 
 def new_text(codec: TextCodec, item: Item, tokens: list[int], skip_special_tokens: bool | None = None) -> str:
@@ -302,11 +302,11 @@ class KLFlowPipeline(Pipeline):
         if settings.eos_token_id is None:
             settings.eos_token_id = self.tokenizer.eos_token_id
         open_ended = is_open_ended(generation_config, overrides)
-        controls = Controls(
+        call_options = CallOptions(
             streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended, compile_config
         )
         requests = [item["request"] for item in batch]
-        outputs = iter(self._writer(settings, fast_path)._write(requests, settings, seed, controls))
+        outputs = iter(self._writer(settings, fast_path)._write(requests, settings, seed, call_options))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
 
     def postprocess(
@@ -319,22 +319,26 @@ class KLFlowPipeline(Pipeline):
     ) -> list[Record]:
         outputs, skip = item["outputs"], skip_special_tokens
         if return_tensors:
-            return [{"generated_token_ids": o.joined([o.request.begun + o.parts[0], *o.parts[1:]])} for o in outputs]
+            return [
+                {"generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]])} for o in outputs
+            ]
         tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
         if outputs[0].has_gaps:
             return [self._filled(item, output, skip, tidy) for output in outputs]
         return [self._record(item, output, return_full_text, skip, tidy) for output in outputs]
 
-    def _filled(self, item: Item, output: Output, skip: bool | None, tidy: Callable[[str], str]) -> Record:
+    def _filled(self, item: Item, output: SequenceState, skip: bool | None, tidy: Callable[[str], str]) -> Record:
         """The context is never decoded, so it comes back byte for byte."""
-        shown = [fill if skip is False else self._codec.without_controls(fill, data=not skip) for fill in output.parts]
+        shown = [
+            fill if skip is False else self._codec.without_controls(fill, data=not skip) for fill in output.generated
+        ]
         fills = list(map(tidy, self._codec.decode_fills(item["texts"], shown, special=True)))
         pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
         return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
 
-    def _fields(self, item: Item, output: Output, skip: bool | None) -> dict[str, str]:
+    def _fields(self, item: Item, output: SequenceState, skip: bool | None) -> dict[str, str]:
         """The new text, and apart from it the reasoning, if there is any."""
-        text = new_text(self._codec, item, _with_end(output) if skip is False else output.parts[0], skip)
+        text = new_text(self._codec, item, _with_end(output) if skip is False else output.generated[0], skip)
         if skip is False or (splitter := reasoning_splitter(self._codec, item)) is None:
             return {CONTENT: text}
         fields = splitter.split(text, finished=True)
@@ -342,7 +346,9 @@ class KLFlowPipeline(Pipeline):
             return {CONTENT: fields[REASONING]}
         return fields if fields[REASONING] else {CONTENT: fields[CONTENT]}
 
-    def _record(self, item: Item, output: Output, full: bool, skip: bool | None, tidy: Callable[[str], str]) -> Record:
+    def _record(
+        self, item: Item, output: SequenceState, full: bool, skip: bool | None, tidy: Callable[[str], str]
+    ) -> Record:
         given, fields = item["given"], {name: tidy(text) for name, text in self._fields(item, output, skip).items()}
         if full and isinstance(given, Chat):
             if "begun" in item:

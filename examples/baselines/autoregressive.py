@@ -13,8 +13,8 @@ from common import cross_entropy, model_class
 from torch import Tensor
 
 from hf_klflow.flow.noise import uniform
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
 
@@ -46,13 +46,15 @@ class AutoregressiveMethod:
         """The exact negative log-likelihood."""
         return denoiser.batch.spread(self.loss(denoiser, targets)[1]).sum(-1)
 
-    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
         ranks = denoiser.batch.is_open.cumsum(-1)[denoiser.batch.where]
         tokens, keys = torch.zeros_like(ranks), denoiser.batch.position_keys(denoiser.batch.keys)
         for rank in range(1, int(ranks.max()) + 1):
             now = ranks == rank
-            logits = chooser.logits(denoiser.parts.head(hidden_states(denoiser, tokens)[now]), denoiser.prior, now)
-            tokens[now] = chooser.draw(logits, uniform(keys[now]), now)
+            logits = token_sampler.logits(
+                denoiser.parts.head(hidden_states(denoiser, tokens)[now]), denoiser.prior, now
+            )
+            tokens[now] = token_sampler.draw(logits, uniform(keys[now]), now)
             yield Draft(tokens)
 
 

@@ -40,7 +40,7 @@ from hf_klflow.cli.data import add_source_arguments, source_options
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import is_first_process
 from hf_klflow.data import load_data
-from hf_klflow.training.checkpoints import last_whole_checkpoint
+from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 from hf_klflow.training.tokenizer import train_tokenizer
 
 ENTROPY_MARGIN = 0.15  # methods are compared this far below the entropy of real text

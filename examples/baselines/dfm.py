@@ -13,8 +13,8 @@ from common import cross_entropy, model_class
 from torch import Tensor
 
 from hf_klflow.flow.noise import fork, uniform
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
 LAST_TIME = 0.999
@@ -73,7 +73,7 @@ class DFMMethod:
             nats = nats + self._at(denoiser, targets, times, fork(fork(seeds, 1), index))[1] / num_draws
         return denoiser.batch.spread(nats).sum(-1)
 
-    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
         seeds, everywhere = denoiser.batch.keys, slice(None)
         keys = denoiser.batch.position_keys(seeds)
         tokens, revealed = torch.zeros_like(keys), torch.zeros_like(keys, dtype=torch.bool)
@@ -81,16 +81,18 @@ class DFMMethod:
             t, last = step / steps, step == steps - 1
             hidden = hidden_states(denoiser, tokens, revealed, torch.full_like(seeds, t, dtype=torch.float32))
             head = denoiser.parts.head(hidden)
-            logits = chooser.logits(head, denoiser.prior, everywhere)
+            logits = token_sampler.logits(head, denoiser.prior, everywhere)
             # The share of revealed tokens to mask again; no more than the masked ones can make up for.
             again = 0.0 if last or not step else min(self.corrector / steps, (1 - t - 1 / steps) / t)
             chance = (
                 1.0
                 if last
-                else (1 / steps + again * t) / (1 - t) * self._mass(chooser.ban(head + denoiser.prior, everywhere))
+                else (1 / steps + again * t)
+                / (1 - t)
+                * self._mass(token_sampler.ban(head + denoiser.prior, everywhere))
             )
             coin = uniform(fork(fork(keys, step), 0))
-            drawn = chooser.draw(logits, uniform(fork(fork(keys, step), 1)), everywhere)
+            drawn = token_sampler.draw(logits, uniform(fork(fork(keys, step), 1)), everywhere)
             if self.surest_first and not last:  # MaskGIT's noise on the order falls with time
                 noise = (1 - t) * ORDER_NOISE * -(-coin.log()).log()
                 sureness = logits.log_softmax(-1).gather(-1, drawn[:, None])[:, 0] + noise

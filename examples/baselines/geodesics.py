@@ -12,8 +12,8 @@ from torch import Tensor
 
 from hf_klflow.flow.noise import exponential_rows, fork, uniform
 from hf_klflow.flow.samplers.hybrid import before_switch
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
 
@@ -35,9 +35,9 @@ class LinearMethod:
 
     def loss(self, denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
         seeds = denoiser.batch.keys
-        times = denoiser.recipe.last_time * uniform(fork(seeds, 0))
+        times = denoiser.flow.last_time * uniform(fork(seeds, 0))
         keys, t = denoiser.batch.position_keys(fork(seeds, 1)), times[denoiser.batch.rows, None]
-        embedded = denoiser.parts.mixer(
+        embedded = denoiser.parts.soft_embedding(
             lambda i: self.point(dirichlet(keys[i], denoiser.parts.codes), targets[i], t[i]), len(t)
         )
         return denoiser.parts.head.loss(denoiser.hidden(embedded, None, times), targets, None, denoiser.parts.fuse)
@@ -45,20 +45,20 @@ class LinearMethod:
     def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         raise ValueError("This baseline has no likelihood.")
 
-    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft]:
-        seeds, settings = denoiser.batch.keys, chooser.settings
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
+        seeds, settings = denoiser.batch.keys, token_sampler.settings
         switch_time = {"basic": 1.0, "hybrid": settings.switch_time}.get(settings.sampler, 0.0)
-        keys, h = denoiser.batch.position_keys(seeds), denoiser.recipe.last_time / steps
+        keys, h = denoiser.batch.position_keys(seeds), denoiser.flow.last_time / steps
         x_t = dirichlet(keys, denoiser.parts.codes)
         for step in range(steps):
             t, times = step * h, torch.full_like(seeds, step * h, dtype=torch.float32)
-            hidden = denoiser.hidden(denoiser.parts.mixer(x_t.__getitem__, len(x_t)), None, times)
-            logits = chooser.logits(denoiser.parts.head(hidden), None, slice(None))
+            hidden = denoiser.hidden(denoiser.parts.soft_embedding(x_t.__getitem__, len(x_t)), None, times)
+            logits = token_sampler.logits(denoiser.parts.head(hidden), None, slice(None))
             yield Draft(logits.max(-1).indices)
             if before_switch(t, switch_time):
                 x_t = self.advance(x_t, logits.softmax(-1), h / (1 - t))
             else:
-                tokens = chooser.draw(logits, uniform(fork(fork(keys, step), 0)), slice(None))
+                tokens = token_sampler.draw(logits, uniform(fork(fork(keys, step), 0)), slice(None))
                 x_t = self.point(
                     dirichlet(fork(fork(keys, step), 1), denoiser.parts.codes),
                     tokens,

@@ -10,11 +10,11 @@ from transformers import PreTrainedTokenizerBase
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.common.processes import map_across_processes
-from hf_klflow.evaluation.common import Figures
+from hf_klflow.evaluation.figures import Figures
+from hf_klflow.evaluation.generating import Input, generate
 from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.likelihood import score_likelihood
 from hf_klflow.evaluation.mbpp import fill_problems, make_problem
-from hf_klflow.evaluation.sampling import Input, generate
 from hf_klflow.evaluation.seq2seq import score_seq2seq
 
 COUNTED_ANSWERS = 128

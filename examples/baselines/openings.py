@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from transformers import PreTrainedTokenizerBase
 
-from hf_klflow.evaluation.common import Figures, causal_lm, mean, perplexity
+from hf_klflow.evaluation.figures import Figures, causal_lm, mean, perplexity
 from hf_klflow.evaluation.generation import repeated_trigrams, unigram_entropy
 from hf_klflow.text.canvas import IGNORE, collate
 

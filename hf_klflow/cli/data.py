@@ -11,8 +11,8 @@ from itertools import islice
 from typing import TYPE_CHECKING, TypedDict
 
 if TYPE_CHECKING:
-    from hf_klflow.data.common import Options
-    from hf_klflow.data.splits import Split
+    from hf_klflow.data.reading import Options
+    from hf_klflow.data.splits.split import Split
 
 _FIELDS = {
     "text": "the column of plain text",
@@ -64,7 +64,7 @@ def source_options(args: argparse.Namespace) -> SourceOptions:
 
 def open_source(source: str, args: argparse.Namespace) -> "tuple[dict[str, Split], Options]":
     """The splits of `source`, and the checked options to read them with."""
-    from hf_klflow.data.loading import check_options, open_splits
+    from hf_klflow.data.loader import check_options, open_splits
 
     options = check_options(source_options(args)["columns"], args.encoding, args.delimiter)
     return open_splits(source, options, args.data_config, args.streaming), options
@@ -78,9 +78,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # Imported here so that --help does not wait for `datasets`.
-    from hf_klflow.data.common import Report
-    from hf_klflow.data.loading import choose_split, no_rows
-    from hf_klflow.data.rows import read_rows
+    from hf_klflow.data.loader import choose_split, no_rows
+    from hf_klflow.data.reading import Report
+    from hf_klflow.data.records.rows import read_rows
 
     splits, options = open_source(args.source, args)
     split = splits[choose_split(splits, args.split, args.source)]

@@ -15,8 +15,8 @@ from hf_klflow.text.gap_markers import GAP_MARKER
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.reasoning import REASONING
 from hf_klflow.training import KLFlowTrainer
-from hf_klflow.training.encoding import Row
-from hf_klflow.training.examples import Data, first_row, sample_rows
+from hf_klflow.training.batches.examples import Data, first_row, sample_rows
+from hf_klflow.training.tokenizing.encoding import Row
 
 EXAMPLES_TO_CHOOSE_FROM = 8  # one whose answer is wholly hidden is the easiest to read
 SHOWN_CHARACTERS = 600

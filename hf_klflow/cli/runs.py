@@ -26,10 +26,10 @@ from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
-from hf_klflow.training.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
-from hf_klflow.training.examples import Data, Examples
-from hf_klflow.training.model_card import is_hub_name
-from hf_klflow.training.progress import Progress
+from hf_klflow.training.batches.examples import Data, Examples
+from hf_klflow.training.loop.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
+from hf_klflow.training.reports.model_card import is_hub_name
+from hf_klflow.training.reports.progress import Progress
 
 if TYPE_CHECKING:
     from peft import PeftConfig
@@ -185,13 +185,13 @@ def find_checkpoint(args: argparse.Namespace) -> str | None:
     return checkpoint
 
 
-class Inputs(NamedTuple):
+class RunInputs(NamedTuple):
     rows: Data
     validation: Data | None
     arguments: KLFlowTrainingArguments
 
 
-def read_inputs(args: argparse.Namespace) -> Inputs:
+def read_inputs(args: argparse.Namespace) -> RunInputs:
     if not sys.stderr.isatty():
         datasets.disable_progress_bars()
     logging.disable_progress_bar()
@@ -204,7 +204,7 @@ def read_inputs(args: argparse.Namespace) -> Inputs:
     if args.streaming:  # its files are interleaved already
         rows = rows.shuffle(seed=training_args.seed, buffer_size=SHUFFLE_BUFFER, max_buffer_input_shards=1)
     set_seed(training_args.seed)
-    return Inputs(rows, splits.get("validation"), training_args)
+    return RunInputs(rows, splits.get("validation"), training_args)
 
 
 def use_small_batches(args: argparse.Namespace, training_args: KLFlowTrainingArguments) -> None:
@@ -236,7 +236,9 @@ def choose_steps(
     )
 
 
-def train_and_report(trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: str | None, inputs: Inputs) -> None:
+def train_and_report(
+    trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: str | None, inputs: RunInputs
+) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # peft and Trainer print
         metrics = _train_and_save(trainer, checkpoint, _card_names(args))
         show_sample(trainer, inputs.rows if inputs.validation is None else inputs.validation)

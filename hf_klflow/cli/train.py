@@ -17,8 +17,8 @@ from hf_klflow.cli.narration import show_example
 from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer
-from hf_klflow.training.duration import default_steps
-from hf_klflow.training.examples import Data
+from hf_klflow.training.batches.examples import Data
+from hf_klflow.training.preparation.duration import default_steps
 from hf_klflow.training.tokenizer import train_tokenizer
 
 ARCHITECTURE: dict[str, Callable[[str], object]] = {

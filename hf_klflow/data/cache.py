@@ -17,9 +17,9 @@ import pyarrow as pa
 from datasets import Dataset, Features
 from filelock import FileLock
 
-from hf_klflow.data.common import Report
-from hf_klflow.data.rows import Row, optional_fields, row_size
-from hf_klflow.data.splits import Split
+from hf_klflow.data.reading import Report
+from hf_klflow.data.records.rows import Row, optional_fields, row_size
+from hf_klflow.data.splits.split import Split
 
 _BATCH_CHARACTERS = 1 << 20
 _BATCH_ROWS = 10_000
@@ -40,7 +40,7 @@ def cached(
     """The datasets that `read` yields rows for, by name. `settings` is all that they depend on besides the source."""
     content = split.digest()
     key = hashlib.sha256(ascii((content, settings)).encode())
-    for module in sorted(Path(__file__).parent.glob("*.py")):  # another version may read the same file differently
+    for module in sorted(Path(__file__).parent.rglob("*.py")):  # another version may read the same file differently
         key.update(module.read_bytes())
     root = Path(datasets.config.HF_DATASETS_CACHE).expanduser() / "hf_klflow"
     root.mkdir(parents=True, exist_ok=True)

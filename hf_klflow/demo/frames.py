@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from hf_klflow.generation.pages import Shown
+from hf_klflow.generation.block_state import DraftText
 from hf_klflow.generation.streaming import DraftStreamer
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
@@ -66,7 +66,7 @@ class FrameStreamer(DraftStreamer):
         self.codec, self.show_prompt, self.on_frame, self.on_end = codec, show_prompt, on_frame, on_end
         self.step, self.blocks = 0, 0
         self.finished: list[Span] = []
-        self.draft = Shown([], [], [])
+        self.draft = DraftText([], [], [])
 
     def put(self, tokens: Tensor) -> None:
         """Gets the prompt first, and then what is kept of each block, with which its last draft begins."""
@@ -77,7 +77,7 @@ class FrameStreamer(DraftStreamer):
         elif self.show_prompt:
             self.finished = [Span(self.codec.respaced(self.codec.decode(kept)), math.nan)]
 
-    def show(self, draft: Shown) -> None:
+    def show(self, draft: DraftText) -> None:
         self.step, self.draft = self.step + 1, draft
         edges = itertools.pairwise([*(draft.seams or [0]), None])
         parts = [to_spans(self.codec, draft.tokens[start:stop], draft.confidence[start:stop]) for start, stop in edges]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
 from hf_klflow.demo.frames import Frame, Span, colour, frames
-from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import sampler_names
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout

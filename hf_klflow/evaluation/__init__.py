@@ -6,7 +6,7 @@ All but the likelihood score plain texts, so any other model can be measured by 
 from typing import TYPE_CHECKING
 
 from hf_klflow.common.checks import check_choice
-from hf_klflow.evaluation.common import require
+from hf_klflow.evaluation.figures import require
 from hf_klflow.evaluation.frontier import draw_frontiers, perplexity_at_entropy
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from hf_klflow.evaluation import harness
+from hf_klflow.evaluation import program_runner
 
 LARGEST_FILE = 2**24
 
@@ -47,7 +47,7 @@ def run_tests(program: str, tests: str, timeout: float, memory_mb: int) -> str:
         with job.open() as source, proof.open("rb") as written:
             job.unlink()
             child = subprocess.Popen(
-                [sys.executable, "-s", "-B", "-P", harness.__file__],
+                [sys.executable, "-s", "-B", "-P", program_runner.__file__],
                 stdin=source,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hf_klflow.evaluation.common import require
+from hf_klflow.evaluation.figures import require
 
 Point = Mapping[str, Any]
 

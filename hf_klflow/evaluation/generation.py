@@ -12,7 +12,7 @@ import torch
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.evaluation.common import (
+from hf_klflow.evaluation.figures import (
     Device,
     Figures,
     Scorer,

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 from hf_klflow.common.checks import check_integer, check_number
 from hf_klflow.common.processes import Share, map_here
-from hf_klflow.evaluation.common import Figures, as_groups, check_texts, mean, progress
 from hf_klflow.evaluation.execution import compiles, run_tests
-from hf_klflow.evaluation.harness import why_never_run
+from hf_klflow.evaluation.figures import Figures, as_groups, check_texts, mean, progress
+from hf_klflow.evaluation.program_runner import why_never_run
 
 
 def at_k(samples: int, good: int, k: int) -> float:

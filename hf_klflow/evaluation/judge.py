@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import Share, map_here
-from hf_klflow.evaluation.chat import Chat, endpoint_chat, local_chat
-from hf_klflow.evaluation.common import Device, Figures, Scorer, check_texts, mean, progress
+from hf_klflow.evaluation.figures import Device, Figures, Scorer, check_texts, mean, progress
 from hf_klflow.evaluation.shuffling import shuffle_sentences, shuffle_words
+from hf_klflow.evaluation.writing_judges import Chat, endpoint_chat, local_chat
 from hf_klflow.evaluation.yes_no import YesNoModel
 
 logger = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ from collections.abc import Iterable, Sequence
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import Share, map_here
-from hf_klflow.evaluation.common import Figures, check_texts, perplexity, progress, ratio
-from hf_klflow.evaluation.sampling import Prompt, prompt_tokens
+from hf_klflow.evaluation.figures import Figures, check_texts, perplexity, progress, ratio
+from hf_klflow.evaluation.generating import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.likelihood import blocks
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import IGNORE, collate

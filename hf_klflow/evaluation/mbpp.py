@@ -11,7 +11,7 @@ from random import Random
 from typing import Any
 
 from hf_klflow.common.checks import check_number
-from hf_klflow.evaluation.sampling import Input, generate
+from hf_klflow.evaluation.generating import Input, generate
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline

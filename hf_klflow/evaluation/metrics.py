@@ -9,7 +9,7 @@ import evaluate
 from transformers import AutoTokenizer
 
 from hf_klflow.common.hardware import default_device
-from hf_klflow.evaluation.common import Device, Figures, pretrained
+from hf_klflow.evaluation.figures import Device, Figures, pretrained
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.judge import grade_texts, make_judge

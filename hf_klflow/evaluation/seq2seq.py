@@ -13,7 +13,7 @@ from transformers import AutoConfig, AutoTokenizer
 
 from hf_klflow.common.checks import check_choice, check_integer
 from hf_klflow.common.hardware import default_device
-from hf_klflow.evaluation.common import Device, Figures, as_groups, check_texts, mean, pretrained, require
+from hf_klflow.evaluation.figures import Device, Figures, as_groups, check_texts, mean, pretrained, require
 
 BLEU_TOKENIZERS = ("13a", "intl", "zh", "char", "none")  # sacrebleu's others download models or need dictionaries
 _UNSPACED = (

@@ -2,7 +2,7 @@
 
 import torch
 
-from hf_klflow.evaluation.common import Device, Scorer, causal_lm, without_dropout
+from hf_klflow.evaluation.figures import Device, Scorer, causal_lm, without_dropout
 from hf_klflow.text.codec import TextCodec
 
 LEAST_PROBABILITY = 0.01  # of "yes" and "no" together, below which the model is not answering the question

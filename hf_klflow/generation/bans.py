@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hf_klflow.generation.pages import Page
-from hf_klflow.network.parts import Parts
+from hf_klflow.generation.block_state import BlockState
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.codec import TextCodec
 
 
-class Place(NamedTuple):
-    page: Page
+class OpenPosition(NamedTuple):
+    block: BlockState
     slot: int
     offset: int
 
@@ -18,53 +18,53 @@ class Place(NamedTuple):
 Rule = tuple[Callable[[], list[int]], list[bool]]
 
 
-def _early_ends(parts: Parts, places: list[Place]) -> Iterator[Rule]:
-    ends, filler = places[0].page.output.end_tokens, parts.layout.end_token_id
-    early = [page.is_early(slot, offset) for page, slot, offset in places]
+def _early_ends(parts: ModelParts, places: list[OpenPosition]) -> Iterator[Rule]:
+    ends, filler = places[0].block.sequence.end_tokens, parts.layout.end_token_id
+    early = [block.is_early(slot, offset) for block, slot, offset in places]
     yield lambda: [token for token in ends if token != filler], early
-    ending = [flag and place.page.filler_ends_text(place.offset) for flag, place in zip(early, places, strict=True)]
+    ending = [flag and place.block.filler_ends_text(place.offset) for flag, place in zip(early, places, strict=True)]
     yield lambda: [token for token in ends if token == filler], ending
 
 
-def _no_text(parts: Parts, places: list[Place], codec: TextCodec | None) -> Iterator[Rule]:
+def _no_text(parts: ModelParts, places: list[OpenPosition], codec: TextCodec | None) -> Iterator[Rule]:
     """Ids that the tokenizer lacks, and marks such as [CLS]. An untrained causal parent writes as it did."""
-    layout, output, everywhere = parts.layout, places[0].page.output, [True] * len(places)
+    layout, sequence, everywhere = parts.layout, places[0].block.sequence, [True] * len(places)
     size = len(parts.log_unigram)
     yield lambda: list(range(layout.tokenizer_size or size, size)), everywhere
     if parts.causal and not layout.trained:
         return
     special = parts.parent.special_token_ids if parts.parent else []
-    marks = {layout.start_token_id, *(special if codec is None else codec.marks)} - {None, *output.end_tokens}
+    marks = {layout.start_token_id, *(special if codec is None else codec.marks)} - {None, *sequence.end_tokens}
     yield lambda: sorted(token for token in marks if token is not None), everywhere
-    yield lambda: special, [place.page.output.searches_widths for place in places]
+    yield lambda: special, [place.block.sequence.searches_widths for place in places]
 
 
-def _suppressed(places: list[Place]) -> Iterator[Rule]:
-    settings = places[0].page.output.settings
+def _suppressed(places: list[OpenPosition]) -> Iterator[Rule]:
+    settings = places[0].block.sequence.settings
     yield lambda: settings.suppress_tokens or [], [True] * len(places)
-    first = [not offset and (page.output.has_gaps or not (slot or page.before)) for page, slot, offset in places]
+    first = [not offset and (block.sequence.has_gaps or not (slot or block.before)) for block, slot, offset in places]
     yield lambda: settings.begin_suppress_tokens or [], first
 
 
-def _spacing(places: list[Place], codec: TextCodec) -> Iterator[Rule]:
+def _spacing(places: list[OpenPosition], codec: TextCodec) -> Iterator[Rule]:
     """A new word follows a space that was taken off the text. A fill of chosen width also stays on its line."""
     new_word, no_space, last, fitted = [], [], [], []
-    for page, slot, offset in places:
-        output, first = page.output, not (slot or offset)
-        fitted.append(output.searches_widths)
-        opens = first and (output.searches_widths or not (output.has_gaps or page.before))
-        piece = slice(page.before, page.before + 1)
-        new_word.append(opens and any(output.request.spaced[piece]))
-        no_space.append(opens and output.searches_widths and any(output.request.indented[piece]))
-        last.append(output.searches_widths and offset == page.widths[slot] - 1)
+    for block, slot, offset in places:
+        sequence, first = block.sequence, not (slot or offset)
+        fitted.append(sequence.searches_widths)
+        opens = first and (sequence.searches_widths or not (sequence.has_gaps or block.before))
+        piece = slice(block.before, block.before + 1)
+        new_word.append(opens and any(sequence.request.spaced[piece]))
+        no_space.append(opens and sequence.searches_widths and any(sequence.request.indented[piece]))
+        last.append(sequence.searches_widths and offset == block.widths[slot] - 1)
     yield lambda: codec.glued_tokens, new_word
     yield lambda: codec.spaced_tokens, no_space
     yield lambda: codec.line_break_tokens, fitted
     yield lambda: codec.blank_tokens, last
 
 
-def rules(parts: Parts, places: list[Place]) -> Iterator[Rule]:
-    codec = places[0].page.output.codec
+def rules(parts: ModelParts, places: list[OpenPosition]) -> Iterator[Rule]:
+    codec = places[0].block.sequence.codec
     yield from _early_ends(parts, places)
     yield from _no_text(parts, places, codec)
     yield from _suppressed(places)

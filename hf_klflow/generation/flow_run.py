@@ -10,10 +10,10 @@ from torch import Tensor
 from hf_klflow.flow.noise import exponential_rows, fork, uniform, uniform_rows
 from hf_klflow.flow.samplers import SAMPLERS
 from hf_klflow.flow.samplers.step import FreshNoise, Sampler
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.parts import Recipe
+from hf_klflow.network.parts import FlowSettings
 from hf_klflow.network.states import DenseState, DrawnState
 
 
@@ -24,13 +24,13 @@ class Draft(NamedTuple):
     confidence: Tensor | None = None
 
 
-Follow = Callable[[Denoiser, Chooser, int, bool], Iterator[Draft | None]]  # as `follow_flow`
+Follow = Callable[[Denoiser, TokenSampler, int, bool], Iterator[Draft | None]]  # as `follow_flow`
 
 
-def step_levels(recipe: Recipe, settings: KLFlowGenerationConfig, steps: int) -> Tensor:
+def step_levels(flow: FlowSettings, settings: KLFlowGenerationConfig, steps: int) -> Tensor:
     """The signal level before each step, and after the last. Shape: [steps + 1], on the CPU."""
-    end, schedule = settings.max_flow_time or recipe.last_time, settings.time_schedule or recipe.time_schedule
-    return recipe.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
+    end, schedule = settings.max_flow_time or flow.last_time, settings.time_schedule or flow.time_schedule
+    return flow.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
 
 
 class _Tile:
@@ -46,7 +46,7 @@ class _Tile:
         return self.logits.softmax(-1)
 
     def draw(self) -> Tensor:
-        return self.run.chooser.draw(self.logits, self.run.quantiles[self.rows], self.rows)
+        return self.run.token_sampler.draw(self.logits, self.run.quantiles[self.rows], self.rows)
 
     def noise(self) -> tuple[Tensor, Tensor]:
         (first, second), codes = self.run.noise_keys[:, self.rows], self.run.denoiser.parts.codes
@@ -57,11 +57,11 @@ class _Tile:
 
 
 class FlowRun:
-    def __init__(self, denoiser: Denoiser, chooser: Chooser, steps: int, sampler: Sampler) -> None:
-        self.denoiser, self.chooser, self.settings = denoiser, chooser, chooser.settings
-        recipe, settings, batch = denoiser.recipe, self.settings, denoiser.batch
-        levels = step_levels(recipe, settings, steps)
-        self.times, self.levels = recipe.path.time(levels).tolist(), levels.to(batch.device)
+    def __init__(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, sampler: Sampler) -> None:
+        self.denoiser, self.token_sampler, self.settings = denoiser, token_sampler, token_sampler.settings
+        flow, settings, batch = denoiser.flow, self.settings, denoiser.batch
+        levels = step_levels(flow, settings, steps)
+        self.times, self.levels = flow.path.time(levels).tolist(), levels.to(batch.device)
         self.sampler, self.keys = sampler, batch.position_keys(batch.keys)
         self.previous: Tensor | None = None
         self._seed(0)
@@ -79,7 +79,7 @@ class FlowRun:
             margin = margin / min(1, self.settings.temperature) if margin and step else None
             return DrawnState(self.denoiser, tokens, keys, self.levels[step], margin)
         state = DenseState(self.denoiser, tokens, keys, self.levels[step])
-        self.chooser.ban(state.log_z, slice(None), 0.0)
+        self.token_sampler.ban(state.log_z, slice(None), 0.0)
         return state
 
     def embed(self, step: int) -> Embedded:
@@ -93,34 +93,38 @@ class FlowRun:
         hidden = denoiser.hidden(self.embed(step), self.previous, times)
 
         def at(tile: slice, head: Tensor) -> _Tile:
-            rows, scores = state.live[tile], state.scores(tile) if denoiser.recipe.posterior else None
+            rows, scores = state.live[tile], state.scores(tile) if denoiser.flow.posterior else None
             log_z = state.log_z[tile] if isinstance(state, DenseState) else head[:0]
-            return _Tile(self, step, rows, self.chooser.logits(head, scores, rows), log_z)
+            return _Tile(self, step, rows, self.token_sampler.logits(head, scores, rows), log_z)
 
         for block in denoiser.parts.head.tiles(hidden[state.live]):
             yield ((tile, at(tile, head)) for tile, head in block)
 
     def step(self, step: int, last: bool, drafts: bool) -> Draft | None:
-        state, mixer, conditioning = self.state, self.denoiser.parts.mixer, self.denoiser.recipe.self_conditioning
+        state, soft_embedding, conditioning = (
+            self.state,
+            self.denoiser.parts.soft_embedding,
+            self.denoiser.flow.self_conditioning,
+        )
         best, confidence, drawn, predictions = [], [], [], []
         self._seed(step)
         for block in self._predict(step):
             reduced = []
             for tile, at in block:
                 if last or drafts:
-                    best.append(self.chooser.most_likely(at.logits, at.rows))
+                    best.append(self.token_sampler.most_likely(at.logits, at.rows))
                 if drafts:
                     confidence.append(at.probs.gather(-1, best[-1][:, None])[:, 0])
                 if last:
                     continue
                 if conditioning:
-                    reduced.append(mixer.reduce(at.probs))
+                    reduced.append(soft_embedding.reduce(at.probs))
                 if isinstance(moved := self.sampler(at), FreshNoise):
                     drawn.append(moved.tokens)
                 else:
-                    at.log_z.copy_(self.chooser.ban(moved, tile, 0.0))
+                    at.log_z.copy_(self.token_sampler.ban(moved, tile, 0.0))
             if reduced:
-                predictions.append(mixer.finish(reduced)[0])
+                predictions.append(soft_embedding.finish(reduced)[0])
         if not last:
             self.previous = state.complete(predictions, as_embeddings=True) if conditioning else None
             if isinstance(state, DenseState) and not drawn:
@@ -137,6 +141,6 @@ class FlowRun:
         return (self.step(step, step == steps - 1, drafts) for step in range(steps))
 
 
-def follow_flow(denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft | None]:
+def follow_flow(denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft | None]:
     """Yields once for each network call: the most likely tokens after the last, and earlier with `drafts`."""
-    return FlowRun(denoiser, chooser, steps, SAMPLERS[chooser.settings.sampler]).run(drafts)
+    return FlowRun(denoiser, token_sampler, steps, SAMPLERS[token_sampler.settings.sampler]).run(drafts)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import torch
 
-from hf_klflow.generation.choosing import Chooser
-from hf_klflow.generation.outputs import Output
-from hf_klflow.generation.pages import Page
+from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.sequence_state import SequenceState
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 
 EVERY_WIDTH_UP_TO = 8
@@ -28,22 +28,24 @@ def widths_to_try(widest: int) -> list[int]:
     return widths
 
 
-def top_probabilities(parts: Parts, pages: list[Page]) -> list[list[float]]:
+def top_probabilities(parts: ModelParts, blocks: list[BlockState]) -> list[list[float]]:
     """For each blank of each page, the probability of the likeliest token that may stand there."""
-    denoiser = bind(parts, Batch.of([page.canvas for page in pages], parts.device))
-    chooser, nothing = Chooser.of(denoiser, pages), torch.zeros_like(denoiser.batch.rows)
+    denoiser = bind(parts, Batch.of([block.canvas for block in blocks], parts.device))
+    token_sampler, nothing = TokenSampler.of(denoiser, blocks), torch.zeros_like(denoiser.batch.rows)
     tiles = itertools.chain.from_iterable(parts.head.tiles(denoiser.masked_hidden(nothing, nothing.bool())))
-    tops = [chooser.ban(denoiser.logits(head, denoiser.prior).softmax(-1), tile, 0.0).amax(-1) for tile, head in tiles]
+    tops = [
+        token_sampler.ban(denoiser.logits(head, denoiser.prior).softmax(-1), tile, 0.0).amax(-1) for tile, head in tiles
+    ]
     flat = iter(torch.cat(tops).tolist())
-    return [list(itertools.islice(flat, page.canvas.count)) for page in pages]
+    return [list(itertools.islice(flat, block.canvas.count)) for block in blocks]
 
 
 def sureness(tops: list[float]) -> float:
     return sum(tops) / len(tops)
 
 
-def surest_width(parts: Parts, output: Output, canvas: Callable[[int], Canvas]) -> int:
-    if output.budget == 1:
+def surest_width(parts: ModelParts, sequence: SequenceState, canvas: Callable[[int], Canvas]) -> int:
+    if sequence.budget == 1:
         return 1
-    pages = [Page(output, canvas(width)) for width in widths_to_try(output.budget)]
-    return len(max(top_probabilities(parts, pages), key=sureness))
+    blocks = [BlockState(sequence, canvas(width)) for width in widths_to_try(sequence.budget)]
+    return len(max(top_probabilities(parts, blocks), key=sureness))

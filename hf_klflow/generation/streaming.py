@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 from transformers.generation import BaseStreamer
 
-from hf_klflow.generation.outputs import Output
-from hf_klflow.generation.pages import Shown
+from hf_klflow.generation.block_state import DraftText
+from hf_klflow.generation.sequence_state import SequenceState
 
 
 class DraftStreamer(BaseStreamer):
     """A streamer of our own, which gets each step's draft with its confidence and its lanes."""
 
-    def show(self, draft: Shown) -> None:
+    def show(self, draft: DraftText) -> None:
         raise NotImplementedError
 
 
@@ -22,24 +22,24 @@ def _as_tensor(tokens: list[int]) -> Tensor:
 class Stream:
     """A streamer that takes drafts gets text block by block. Any other gets it as soon as it is final."""
 
-    def __init__(self, streamer: BaseStreamer, output: Output) -> None:
-        self.streamer, self.output, self.sent = streamer, output, 0
+    def __init__(self, streamer: BaseStreamer, sequence: SequenceState) -> None:
+        self.streamer, self.sequence, self.sent = streamer, sequence, 0
         self.takes_drafts = isinstance(streamer, DraftStreamer) or hasattr(streamer, "put_draft")
-        streamer.put(_as_tensor([] if output.has_gaps else output.request.pieces[0]))
+        streamer.put(_as_tensor([] if sequence.has_gaps else sequence.request.pieces[0]))
 
-    def draft(self, shown: Shown) -> None:
+    def draft(self, draft_text: DraftText) -> None:
         if isinstance(self.streamer, DraftStreamer):
-            self.streamer.show(shown)
+            self.streamer.show(draft_text)
         else:
-            self.streamer.put_draft(_as_tensor(shown.tokens))
+            self.streamer.put_draft(_as_tensor(draft_text.tokens))
 
     def send(self, block_ends: bool) -> None:
-        output = self.output
-        if not output.has_gaps and (block_ends if self.takes_drafts else len(output.parts[0]) > self.sent):
-            self.streamer.put(_as_tensor(output.parts[0][self.sent :]))
-            self.sent = len(output.parts[0])
+        sequence = self.sequence
+        if not sequence.has_gaps and (block_ends if self.takes_drafts else len(sequence.generated[0]) > self.sent):
+            self.streamer.put(_as_tensor(sequence.generated[0][self.sent :]))
+            self.sent = len(sequence.generated[0])
 
     def finish(self) -> None:
         """A text with gaps is sent whole."""
-        if self.output.has_gaps:
-            self.streamer.put(_as_tensor(self.output.joined(self.output.parts)))
+        if self.sequence.has_gaps:
+            self.streamer.put(_as_tensor(self.sequence.joined(self.sequence.generated)))

@@ -16,10 +16,10 @@ from torch import Tensor
 from transformers.generation import BaseStreamer
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.generation.blocks import finish_outputs, start_outputs
+from hf_klflow.generation.block_loop import finish_sequences, start_sequences
+from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
-from hf_klflow.generation.controls import Controls
-from hf_klflow.generation.outputs import Output
+from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.integrations.batching import BatchQueue
@@ -60,9 +60,9 @@ def settled(text: str, stops: Sequence[str], finished: bool) -> str:
     return text[: len(text) - max(begun, default=0)]
 
 
-def finish_reason(output: Output) -> str:
+def finish_reason(output: SequenceState) -> str:
     """A text that was ended at a sentence because its room ran out, or that ran out of time, ended for its length."""
-    stopped = output.stop is not None and output.stop(output.request.pieces[0], output.parts[0])
+    stopped = output.stop is not None and output.stop(output.request.pieces[0], output.generated[0])
     return "stop" if stopped or output.end_token is not None else "length"
 
 
@@ -133,7 +133,7 @@ class _Answer(BaseStreamer):
                 self.sent[field] = len(whole)
                 self.send(Piece(self.choice, field, piece))
 
-    def close(self, output: Output) -> None:
+    def close(self, output: SequenceState) -> None:
         if not (self.ended or self.job.cancelled.is_set()):
             self._update(finished=True)
             self.send(Ending(self.choice, finish_reason(output), len(self.tokens)))
@@ -147,12 +147,12 @@ class _AnswerStream(Stream):
 
     def send(self, block_ends: bool) -> None:
         super().send(block_ends)
-        self.output.done |= self.streamer.job.cancelled.is_set()
-        if self.output.done:
+        self.sequence.done |= self.streamer.job.cancelled.is_set()
+        if self.sequence.done:
             self.finish()
 
     def finish(self) -> None:
-        self.streamer.close(self.output)
+        self.streamer.close(self.sequence)
 
 
 class Engine:
@@ -232,17 +232,17 @@ class Engine:
         """A choice gets the noise of the input with its number in one call of the pipeline."""
         first, codec = answers[0], self.reader.codec
         adjust = functools.partial(_adjust_logits, first.job.body, len(first.prompt.tokens))
-        shared = Controls(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
+        shared = CallOptions(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
         requests = [dataclasses.replace(answer.prompt.item["request"], index=answer.choice) for answer in answers]
         model = self.pipe._writer(first.job.settings, self.pipe._forward_params.get("fast_path", True))
         decoder = model._decoder(requests, first.job.settings, shared)
-        streams: dict[Output, Stream] = {}
+        streams: dict[SequenceState, Stream] = {}
         for answer, request in zip(answers, requests, strict=True):
             job = answer.job
-            controls = Controls(codec=codec, open_ended=job.open_ended)
-            [output] = start_outputs(request, job.seed, decoder.parts, job.settings, controls)
+            call_options = CallOptions(codec=codec, open_ended=job.open_ended)
+            [output] = start_sequences(request, job.seed, decoder.parts, job.settings, call_options)
             streams[output] = _AnswerStream(answer, output)
-        finish_outputs(decoder, list(streams), streams)
+        finish_sequences(decoder, list(streams), streams)
 
     def shutdown(self) -> None:
         for job in self.jobs:

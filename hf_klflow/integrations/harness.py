@@ -17,9 +17,9 @@ from tqdm.auto import tqdm
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.controls import Controls
-from hf_klflow.generation.outputs import Request
+from hf_klflow.generation.sequence_state import Request
 from hf_klflow.integrations.harness_options import (
     CPU_BATCH_SIZE,
     generation_settings,
@@ -253,8 +253,10 @@ class KLFlowLM(TemplateLM):
         requests = [Request([self.layout.truncated(self.tok_encode(text)[-keep:])], index) for index, text in contexts]
         seed = self.scorer.seed if settings.do_sample else None
         codec = self.scorer.codec
-        outputs = self.model._write(requests, settings, seed, Controls(codec=codec))
-        written = [codec.respaced(codec.decode(output.parts[0], special=bool(self.think_end))) for output in outputs]
+        outputs = self.model._write(requests, settings, seed, CallOptions(codec=codec))
+        written = [
+            codec.respaced(codec.decode(output.generated[0], special=bool(self.think_end))) for output in outputs
+        ]
         texts = [postprocess_generated_text(text, until, self.think_end) for text in written]
         for (_, context), text in zip(contexts, texts, strict=True):
             self.cache_hook.add_partial("generate_until", (context, asked), text)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jinja2
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.generation.outputs import Request
+from hf_klflow.generation.sequence_state import Request
 from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
 from hf_klflow.pipeline import Item, KLFlowPipeline, new_text
 from hf_klflow.text.chat import Arguments, TemplateArgumentError

@@ -7,9 +7,9 @@ import torch
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.flow.noise import derive_seed
+from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.controls import Controls
-from hf_klflow.generation.outputs import Request, lane_count
+from hf_klflow.generation.sequence_state import Request, lane_count
 from hf_klflow.model.likelihood import blocks, lane_canvases, sum_losses
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import ANSWER, PROMPT, TEXT, Canvas, collate
@@ -93,7 +93,7 @@ class Scorer:
             plain = {"do_sample": False, "repetition_penalty": 1.0, "num_return_sequences": 1, "max_new_tokens": size}
             settings = resolve_settings(self.model, self.settings, plain)
             requests = [Request([self._prompt(pairs[row][0])], row) for row in rows]
-            outputs = self.model._write(requests, settings, None, Controls(codec=self.codec))
+            outputs = self.model._write(requests, settings, None, CallOptions(codec=self.codec))
             for row, output in zip(rows, outputs, strict=True):
-                greedy[row] = [*output.parts[0], output.end_token][:size] == pairs[row][1]
+                greedy[row] = [*output.generated[0], output.end_token][:size] == pairs[row][1]
         return greedy

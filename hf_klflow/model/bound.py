@@ -26,11 +26,11 @@ def _predictions(
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Tile by tile: the rows, their level, a state drawn at it, and the denoiser's logits."""
     batch, parts = denoiser.batch, denoiser.parts
-    keys, level, times = batch.position_keys(seeds), levels[batch.rows], denoiser.recipe.path.time(levels)
+    keys, level, times = batch.position_keys(seeds), levels[batch.rows], denoiser.flow.path.time(levels)
     scores = denoiser.noisy_scores(targets, level, keys)
     embedded = denoiser.embed(scores)
     hidden = denoiser.hidden(embedded, None, times)
-    if denoiser.recipe.self_conditioning:  # two passes, so that p is a function of the state alone
+    if denoiser.flow.self_conditioning:  # two passes, so that p is a function of the state alone
         hidden = denoiser.hidden(embedded, denoiser.predicted_embedding(hidden, scores), times)
     for block in parts.head.tiles(hidden):
         for tile, head in block:
@@ -40,11 +40,11 @@ def _predictions(
 
 def nll_bound(denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
     """The bound for each sequence [batch], with one draw in each of `num_draws` equal strata of s."""
-    recipe, seeds = denoiser.recipe, denoiser.batch.keys
-    end_time = recipe.path.time_of_margin(100)
-    if not recipe.posterior:  # without the evidence term, a network is of no use past the times it has seen
-        end_time = min(end_time, recipe.last_time)
-    end = recipe.path.level(torch.full(seeds.shape, end_time, device=seeds.device))
+    flow, seeds = denoiser.flow, denoiser.batch.keys
+    end_time = flow.path.time_of_margin(100)
+    if not flow.posterior:  # without the evidence term, a network is of no use past the times it has seen
+        end_time = min(end_time, flow.last_time)
+    end = flow.path.level(torch.full(seeds.shape, end_time, device=seeds.device))
     nats = torch.zeros(len(targets), device=seeds.device)
     for draw in range(num_draws):
         levels = end * (draw + uniform(fork(fork(seeds, 0), draw))) / num_draws

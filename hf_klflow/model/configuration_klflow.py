@@ -8,7 +8,7 @@ from transformers import CONFIG_MAPPING, PreTrainedConfig
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
 from hf_klflow.model.export import AUTO_MAP, PIPELINE, export_code
-from hf_klflow.network.parts import Recipe
+from hf_klflow.network.parts import FlowSettings
 
 FORMAT_VERSION = 3
 TASK = "kl-flow-generation"
@@ -147,20 +147,20 @@ class KLFlowConfig(PreTrainedConfig):
         if unknown := [key for key in overrides if not hasattr(cls, key) and not hasattr(cls(), key)]:
             raise ValueError(f"KLFlowConfig has no field {unknown[0]!r}.")
         sized = cls(**{**shape, **overrides})
-        recipe: dict[str, object]
+        flow: dict[str, object]
         if name == "paper":
             sampling = {"sampler": "hybrid", "switch_time": 0.28, "top_k": 1}
-            recipe = {"denoiser": "direct", "max_flow_time": 1.0, "time_schedule": "time"}
+            flow = {"denoiser": "direct", "max_flow_time": 1.0, "time_schedule": "time"}
         else:
             sampling = {"sampler": "sampling", "top_k": 0, "temperature": 0.75}
-            recipe = {"self_conditioning": True, **our_clock(sized.vocab_size, sized.beta)}
-            recipe |= {} if sized.denoiser == "posterior" else {"blank_share": 0.0}
-        return cls(**{**shape, **recipe, "generation_defaults": sampling, **overrides})
+            flow = {"self_conditioning": True, **our_clock(sized.vocab_size, sized.beta)}
+            flow |= {} if sized.denoiser == "posterior" else {"blank_share": 0.0}
+        return cls(**{**shape, **flow, "generation_defaults": sampling, **overrides})
 
 
-def recipe_of(config: KLFlowConfig) -> Recipe:
+def flow_settings_of(config: KLFlowConfig) -> FlowSettings:
     path = Geodesic(config.vocab_size, config.beta)
-    return Recipe(
+    return FlowSettings(
         path,
         posterior=config.denoiser == "posterior",
         self_conditioning=config.self_conditioning,

@@ -11,18 +11,18 @@ from transformers import CompileConfig, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils import ModelOutput
 
-from hf_klflow.generation.blocks import write
+from hf_klflow.generation.block_loop import write
+from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
-from hf_klflow.generation.controls import Controls, Criterion, Processor
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.outputs import Output, Request
+from hf_klflow.generation.sequence_state import Request, SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.conversion import find_tokenizer
-from hf_klflow.model.inputs import check_shapes, check_token_ids
+from hf_klflow.model.forward_inputs import check_shapes, check_token_ids
 from hf_klflow.model.method import Method
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
@@ -154,16 +154,18 @@ class KLFlowGenerationMixin:
             tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
         )
         open_ended = is_open_ended(generation_config, kwargs)
-        controls = Controls(
+        call_options = CallOptions(
             streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended, compile_config
         )
-        outputs = self._write(requests, settings, call_seed(seed, settings), controls)
+        outputs = self._write(requests, settings, call_seed(seed, settings), call_options)
 
         if gap_mask is None:
-            texts = [output.parts[0] + ([] if output.end_token is None else [output.end_token]) for output in outputs]
+            texts = [
+                output.generated[0] + ([] if output.end_token is None else [output.end_token]) for output in outputs
+            ]
             length = max(output.budget for output in outputs)
         else:
-            texts = [output.joined(output.parts) for output in outputs]
+            texts = [output.joined(output.generated) for output in outputs]
             length = max(map(len, texts))
         pad = next(token for token in (settings.pad_token_id, *outputs[0].end_tokens, 0) if token is not None)
         sequences = torch.tensor([text + [pad] * (length - len(text)) for text in texts], device=input_ids.device)
@@ -171,7 +173,7 @@ class KLFlowGenerationMixin:
             sequences = torch.cat([input_ids.long().repeat_interleave(settings.num_return_sequences, 0), sequences], 1)
         if not return_dict_in_generate:
             return sequences
-        return KLFlowGenerationOutput(sequences, None if gap_mask is None else [output.parts for output in outputs])
+        return KLFlowGenerationOutput(sequences, None if gap_mask is None else [output.generated for output in outputs])
 
     @functools.cached_property
     def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
@@ -187,24 +189,26 @@ class KLFlowGenerationMixin:
             )
         return None if tokenizer is None else TextCodec(tokenizer)
 
-    def _parts(self) -> Parts:
+    def _parts(self) -> ModelParts:
         raise NotImplementedError
 
-    def _decoder(self, requests: Sequence[Request], settings: KLFlowGenerationConfig, controls: Controls) -> Decoder:
-        decoder = decoder_class(settings.sampler)(self._parts(), settings, controls, self.method.follow)
+    def _decoder(
+        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, call_options: CallOptions
+    ) -> Decoder:
+        decoder = decoder_class(settings.sampler)(self._parts(), settings, call_options, self.method.follow)
         decoder.check()
         _warn_if_untrained(decoder, requests)
         return decoder
 
     def _write(
-        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, controls: Controls
-    ) -> list[Output]:
+        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, call_options: CallOptions
+    ) -> list[SequenceState]:
         """A method, so that FSDP can be told to gather the weights around it."""
         try:
-            return write(self._decoder(requests, settings, controls), requests, seed)
+            return write(self._decoder(requests, settings, call_options), requests, seed)
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
-            if controls.streamer is not None and hasattr(controls.streamer, "end"):
-                controls.streamer.end()
+            if call_options.streamer is not None and hasattr(call_options.streamer, "end"):
+                call_options.streamer.end()
 
     def prepare_inputs_for_generation(self, *args: object, **kwargs: object) -> None:
         """peft looks this name up when a `LoraConfig` says `task_type="CAUSAL_LM"`. Nothing of ours calls it."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.lanes import has_filler, lane_blocks, until_end
@@ -32,7 +32,7 @@ def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Can
 
 
 def lane_canvases(
-    parts: Parts, prompt: list[int], target: list[int], lanes: int, width: int | None, codec: TextCodec | None
+    parts: ModelParts, prompt: list[int], target: list[int], lanes: int, width: int | None, codec: TextCodec | None
 ) -> Iterator[Canvas]:
     """The canvases whose scored positions make up -log p(target | prompt)."""
     layout, end, breaks = parts.layout, parts.layout.end_token_id, None
@@ -52,7 +52,7 @@ def lane_canvases(
             yield from map(canvas.at_step, sorted(steps))
 
 
-def sum_losses(parts: Parts, texts: Sequence[Iterable[Canvas]]) -> Tensor:
+def sum_losses(parts: ModelParts, texts: Sequence[Iterable[Canvas]]) -> Tensor:
     """The NLL of each text's canvases [len(texts)]."""
     totals = torch.zeros(len(texts), device=parts.device)
     pending = [(index, canvas) for index, canvases in enumerate(texts) for canvas in canvases]

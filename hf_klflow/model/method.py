@@ -5,8 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.flow_run import Draft, follow_flow
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.bound import nll_bound
 from hf_klflow.model.objective import denoising_loss
 from hf_klflow.network.denoiser import Denoiser
@@ -21,7 +21,9 @@ class Method(Protocol):
     def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         """An upper bound on each sequence's negative log-likelihood [batch]."""
 
-    def follow(self, denoiser: Denoiser, chooser: Chooser, steps: int, drafts: bool) -> Iterator[Draft | None]:
+    def follow(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool
+    ) -> Iterator[Draft | None]:
         """Writes the open positions. Yields after each network call, and must give tokens after the last."""
 
 

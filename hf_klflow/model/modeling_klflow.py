@@ -17,21 +17,21 @@ from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.decoders.lanes import warn_if_new_to_lanes
-from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.adapter_settings import fitted_prior
-from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
+from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
 from hf_klflow.model.conversion import portable_config
+from hf_klflow.model.forward_inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.generating import KLFlowGenerationMixin
-from hf_klflow.model.inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
 from hf_klflow.model.method import KLFlow, Method
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
 from hf_klflow.network.jumps import JumpProjection
-from hf_klflow.network.linear import Direction
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.linear import LearnedVector
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Parent, PretrainedBackbone
 from hf_klflow.network.tiles import Result
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
@@ -92,7 +92,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             self.embed_tokens = nn.Embedding(config.vocab_size, width)
         # Plain text's role stays zero, so a role that training never used reads as plain text.
         self.embed_roles = nn.Embedding(NUM_ROLES, width, padding_idx=TEXT)
-        self.unknown_proj = Direction(width) if config.denoiser == "posterior" else None
+        self.unknown_proj = LearnedVector(width) if config.denoiser == "posterior" else None
         self.previous_proj = nn.Linear(width, width, bias=False) if config.self_conditioning else None
         self.jump_proj: nn.Module | None = JumpProjection(width) if config.distilled else None
         self.register_buffer("log_unigram", torch.zeros(config.vocab_size))  # uniform until the trainer counts tokens
@@ -190,9 +190,9 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         self.log_unigram = fitted_prior(self.log_unigram, self.config.vocab_size)
         return embeddings
 
-    def _parts(self) -> Parts:
-        return Parts(
-            recipe_of(self.config),
+    def _parts(self) -> ModelParts:
+        return ModelParts(
+            flow_settings_of(self.config),
             Layout.of(self.config),
             self.backbone,
             self.get_input_embeddings(),
@@ -317,10 +317,10 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         parts, places = self._parts(), torch.arange(x_t.shape[1], device=x_t.device).expand_as(everywhere)
         batch, back = for_parent(self.config, Batch.read(places, everywhere, attention_mask))
         denoiser, weights, scores = bind(parts, batch), x_t[batch.rows, batch.input_ids[batch.where]].float(), None
-        if parts.recipe.posterior:
+        if parts.flow.posterior:
             time = times[batch.rows, None]
-            scores = simplex_evidence(weights, time, parts.recipe.path.level(time)) + parts.log_unigram
+            scores = simplex_evidence(weights, time, parts.flow.path.level(time)) + parts.log_unigram
             weights = scores.softmax(-1)
-        hidden = denoiser.hidden(parts.mixer(lambda tile: weights[tile], batch.count), None, times)
+        hidden = denoiser.hidden(parts.soft_embedding(lambda tile: weights[tile], batch.count), None, times)
         logits = denoiser.logits(parts.head(hidden), scores)
         return back(logits.new_zeros(*batch.real.shape, x_t.shape[-1]).index_put(batch.where, logits))

@@ -14,9 +14,9 @@ from hf_klflow.network.tiles import Rows
 def _first_prediction(denoiser: Denoiser, embedded: Embedded, noisy: tuple[Tensor, ...], times: Tensor) -> Tensor:
     """Self-conditioning's input: p @ W for half of the sequences, and zeros for the others."""
     batch = denoiser.batch
-    conditioned = [row.open > 0 and host_uniform(fork(row.seed, 2)) <= 0.5 for row in batch.facts]
+    conditioned = [row.open > 0 and host_uniform(fork(row.seed, 2)) <= 0.5 for row in batch.row_info]
     # The pass always runs, because sharded processes must all enter the backbone the same number of times.
-    first = next(index for index, row in enumerate(batch.facts) if row.open)
+    first = next(index for index, row in enumerate(batch.row_info) if row.open)
     runs = [chosen or row == first for row, chosen in enumerate(conditioned)]
     rows = [row for row, chosen in enumerate(runs) if chosen]
     part = type(denoiser)(denoiser.parts, batch.select(rows))
@@ -49,18 +49,18 @@ def noisy_pass(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Rows | None
 
     A sequence's seed fixes its time and noise. A position in a lane is at time 0 until its step, and then certain.
     """
-    recipe, batch, parts = denoiser.recipe, denoiser.batch, denoiser.parts
-    levels = recipe.path.spread(uniform(fork(batch.keys, 0)), recipe.last_time, recipe.time_schedule)
-    times = recipe.path.time(levels) * batch.is_open.any(-1)
+    flow, batch, parts = denoiser.flow, denoiser.batch, denoiser.parts
+    levels = flow.path.spread(uniform(fork(batch.keys, 0)), flow.last_time, flow.time_schedule)
+    times = flow.path.time(levels) * batch.is_open.any(-1)
     parts.read_out()
     embedded, previous, scores = None, None, None
     if batch.count:
-        blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= recipe.blank_share
+        blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= flow.blank_share
         noisy = (targets, levels[batch.rows].masked_fill(blank, 0), batch.position_keys(fork(batch.keys, 1)))
         scores = denoiser.noisy_scores(*noisy)
         embedded = denoiser.embed(scores)
-        previous = _first_prediction(denoiser, embedded, noisy, times) if recipe.self_conditioning else None
-    elif recipe.self_conditioning:  # sharded processes must all enter the backbone the same number of times
+        previous = _first_prediction(denoiser, embedded, noisy, times) if flow.self_conditioning else None
+    elif flow.self_conditioning:  # sharded processes must all enter the backbone the same number of times
         _idle_pass(denoiser, times)
     rows, columns = (torch.cat(pair) for pair in zip(batch.where, batch.scored, strict=True))
     return denoiser.hidden(embedded, previous, times, (rows, columns)), scores
@@ -72,7 +72,7 @@ def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]
     hidden, scores = noisy_pass(denoiser, targets)
     results = [(touch(denoiser, hidden), torch.zeros(0, device=batch.device))]
     if batch.count:
-        offset = scores if denoiser.recipe.posterior else None
+        offset = scores if denoiser.flow.posterior else None
         results.append(parts.head.loss(hidden[: batch.count], targets, offset, parts.fuse))
     if len(hidden) > batch.count:
         results.append(denoiser.blank_loss(hidden[batch.count :]))

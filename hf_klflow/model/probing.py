@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from hf_klflow.network.attention import Memory, attend
-from hf_klflow.network.masks import LAYER_TYPES, Inputs, layer_types
+from hf_klflow.network.kv_cache import KVCache, attend
+from hf_klflow.network.masks import LAYER_TYPES, ParentInputs, layer_types
 from hf_klflow.network.pretrained import HeadTap, PretrainedBackbone, with_modules
 
 LENGTH = 6
@@ -60,15 +60,15 @@ def _error(ours: Tensor, theirs: Tensor) -> float:
 
 def _causal_errors(backbone: PretrainedBackbone, x: Tensor, expected: Tensor) -> dict[str, float]:
     about, places = backbone.about, torch.arange(x.shape[1], device=x.device)[None]
-    inputs = Inputs(x, places, torch.zeros_like(places))
+    inputs = ParentInputs(x, places, torch.zeros_like(places))
     pad, errors = getattr(backbone.parent.config, "pad_token_id", None), {}
     for about.first_position in {0, pad + 1 if _counts_from_padding(backbone.parent) and pad is not None else 0}:
         errors[about.first_position] = _error(attend(backbone, inputs, None), expected)
     about.first_position = min(errors, key=errors.__getitem__)
-    backwards = attend(backbone, Inputs(*(tensor.flip(1) for tensor in inputs)), None).flip(1)
-    memory, first = Memory(1, use_cache=True), (places[0, :1], places[0, :1])
-    memory.feed(backbone, inputs.columns(None, -1), first)
-    cached = memory.feed(backbone, inputs.columns(-1, None), first)
+    backwards = attend(backbone, ParentInputs(*(tensor.flip(1) for tensor in inputs)), None).flip(1)
+    kv_cache, first = KVCache(1, use_cache=True), (places[0, :1], places[0, :1])
+    kv_cache.feed(backbone, inputs.columns(None, -1), first)
+    cached = kv_cache.feed(backbone, inputs.columns(-1, None), first)
     attend(backbone, inputs._replace(embeddings=x / 2), None)  # fails if the parent takes only its tokens' embeddings
     return {
         "it ignores our attention mask or positions": _error(backwards, expected),

@@ -44,7 +44,7 @@ def places_of(flags: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return places // flags.shape[1], places % flags.shape[1]
 
 
-class Facts(NamedTuple):
+class RowInfo(NamedTuple):
     """What the host knows of one row."""
 
     seed: int
@@ -69,7 +69,7 @@ class Batch:
     is_scored: Tensor  # labelled, and on a clock of its own
     step_ids: Tensor
     role_ids: Tensor | None
-    facts: list[Facts]
+    row_info: list[RowInfo]
 
     @classmethod
     def read(
@@ -90,7 +90,7 @@ class Batch:
         counts = torch.stack([*flags, ~real & following(real)]).sum(-1)
         seeds = torch.zeros_like(counts[0]) if seeds is None else seeds.to(counts).expand(len(input_ids))
         table = torch.stack([seeds, *counts, *input_ids.aminmax(dim=-1)], 1)
-        return cls(input_ids, real, is_open, scored, steps, role_ids, [Facts(*row) for row in table.tolist()])
+        return cls(input_ids, real, is_open, scored, steps, role_ids, [RowInfo(*row) for row in table.tolist()])
 
     @classmethod
     def of(cls, canvases: Sequence[Canvas], device: torch.device, seeds: Sequence[int] | None = None) -> "Batch":
@@ -99,20 +99,20 @@ class Batch:
         keys = None if seeds is None else torch.tensor(seeds, device="cpu")
         return cls.read(host["input_ids"], host["labels"] != IGNORE, *given, keys).map(lambda tensor: tensor.to(device))
 
-    def map(self, change: Callable[[Tensor], Tensor], facts: list[Facts] | None = None) -> "Batch":
+    def map(self, change: Callable[[Tensor], Tensor], row_info: list[RowInfo] | None = None) -> "Batch":
         tensors = (self.input_ids, self.real, self.is_open, self.is_scored, self.step_ids)
         ids, real, is_open, scored, steps = map(change, tensors)
         roles = None if self.role_ids is None else change(self.role_ids)
-        return Batch(ids, real, is_open, scored, steps, roles, facts or self.facts)
+        return Batch(ids, real, is_open, scored, steps, roles, row_info or self.row_info)
 
     def select(self, rows: list[int]) -> "Batch":
         index = upload(rows, self.device)
-        return self.map(lambda tensor: tensor[index], [self.facts[row] for row in rows])
+        return self.map(lambda tensor: tensor[index], [self.row_info[row] for row in rows])
 
     @property
     def mask(self) -> Tensor | None:
         """`real`, or `None` where there is no padding."""
-        return self.real if any(row.length < self.real.shape[1] for row in self.facts) else None
+        return self.real if any(row.length < self.real.shape[1] for row in self.row_info) else None
 
     @property
     def device(self) -> torch.device:
@@ -120,7 +120,7 @@ class Batch:
 
     @cached_property
     def count(self) -> int:
-        return sum(row.open for row in self.facts)
+        return sum(row.open for row in self.row_info)
 
     @cached_property
     def where(self) -> tuple[Tensor, Tensor]:
@@ -130,7 +130,7 @@ class Batch:
     @cached_property
     def scored(self) -> tuple[Tensor, Tensor]:
         """The same for the labelled positions that have a clock of their own."""
-        return places_of(self.is_scored, sum(row.scored for row in self.facts))
+        return places_of(self.is_scored, sum(row.scored for row in self.row_info))
 
     @property
     def rows(self) -> Tensor:
@@ -139,7 +139,7 @@ class Batch:
     @cached_property
     def keys(self) -> Tensor:
         """The seeds on the device [batch]."""
-        return upload([row.seed for row in self.facts], self.device)
+        return upload([row.seed for row in self.row_info], self.device)
 
     def position_keys(self, keys: Tensor) -> Tensor:
         """A noise key for each open position, from its row's key [batch] and its rank in that row."""

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_klflow.network.attention import Memory, attend
 from hf_klflow.network.batch import Batch, first_true, following, in_block, lane_inputs, upload
-from hf_klflow.network.denoiser import Denoiser, Embedded, Written
-from hf_klflow.network.masks import HIDDEN, Inputs
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.denoiser import Denoiser, Embedded, LaneToken
+from hf_klflow.network.kv_cache import KVCache, attend
+from hf_klflow.network.masks import HIDDEN, ParentInputs
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
 from hf_klflow.text.canvas import MASKED, UNMASKED
 
@@ -24,7 +24,7 @@ CPU_MULTIPLE, ACCELERATOR_MULTIPLE = 1, 64
 
 
 class _ConvertedDenoiser(Denoiser):
-    def __init__(self, parts: Parts, batch: Batch) -> None:
+    def __init__(self, parts: ModelParts, batch: Batch) -> None:
         super().__init__(parts, batch)
         assert isinstance(parts.backbone, PretrainedBackbone)
         self.backbone = parts.backbone
@@ -55,15 +55,15 @@ class MaskedDenoiser(_ConvertedDenoiser):
 class CausalDenoiser(_ConvertedDenoiser):
     """A position's logits come from the position before it, so the block begins at the last given token.
 
-    With a `memory`, only the context that is new to it is computed.
+    With a `kv_cache`, only the context that is new to it is computed.
     """
 
-    def __init__(self, parts: Parts, batch: Batch, memory: Memory | None = None) -> None:
+    def __init__(self, parts: ModelParts, batch: Batch, kv_cache: KVCache | None = None) -> None:
         super().__init__(parts, batch)
-        self.memory = memory
+        self.kv_cache = kv_cache
 
     def _lookup(self, ids: Tensor) -> Tensor:
-        return super()._lookup(ids) if self.memory is None else self.parts.embed_tokens(ids).to(ids.device)
+        return super()._lookup(ids) if self.kv_cache is None else self.parts.embed_tokens(ids).to(ids.device)
 
     def _blanks(self) -> Tensor:
         """A lane's last input is blank: it predicts the next lane's first token."""
@@ -86,13 +86,13 @@ class CausalDenoiser(_ConvertedDenoiser):
         headless = (batch.is_open | batch.is_scored)[:, :1]
         return torch.cat([torch.where(headless, block[:, :1].long(), HIDDEN), times], 1)
 
-    def _gather(self, x: Tensor, flags: Tensor, count: int) -> Inputs:
+    def _gather(self, x: Tensor, flags: Tensor, count: int) -> ParentInputs:
         """The inputs where `flags` are true, in at most `count` columns."""
         columns = first_true(flags, count)
         padding = ~flags.gather(1, columns)
         times = self.times.gather(1, columns).masked_fill(padding, HIDDEN)
         places = (columns - 1).masked_fill(padding, 0)  # some rotary frequencies depend on the highest place
-        return Inputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), places, times)
+        return ParentInputs(x.gather(1, columns[..., None].expand(-1, -1, x.shape[-1])), places, times)
 
     def _with_per_layer_inputs(self, x: Tensor) -> Tensor:
         """Only given tokens and those of lanes have them. The other samplers hand over embeddings, and no tokens."""
@@ -109,61 +109,64 @@ class CausalDenoiser(_ConvertedDenoiser):
         return context, block
 
     def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
-        facts, memory = self.batch.facts, self.memory
+        row_info, kv_cache = self.batch.row_info, self.kv_cache
         x = self._with_per_layer_inputs(x)
-        if not any(row.blocked or row.headless for row in facts):  # the parent's own task, which needs no mask
+        if not any(row.blocked or row.headless for row in row_info):  # the parent's own task, which needs no mask
             return self.backbone(x, wanted and (wanted[0], wanted[1] - 1), use_cache=False)
         assert wanted is not None
         blank = F.pad(self.blank.to(x.dtype), (0, x.shape[-1] - len(self.blank)))  # it has no per-layer inputs
         x = torch.cat([blank.expand(len(x), 1, -1), x], 1)  # column c now predicts position c
-        if memory is None:
-            flags, most = self.times < HIDDEN, max(row.inputs + row.headless for row in facts)
+        if kv_cache is None:
+            flags, most = self.times < HIDDEN, max(row.inputs + row.headless for row in row_info)
             multiple = CPU_MULTIPLE if x.device.type == "cpu" else ACCELERATOR_MULTIPLE
             inputs = self._gather(x, flags, most + -most % multiple)
             return attend(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1))
-        memory.forget_block()
+        kv_cache.forget_block()
         (context, block), flags = self._sizes, self.times == 1
-        inputs, new = self._gather(x, flags, max(block)), max(a - b for a, b in zip(context, memory.known, strict=True))
+        inputs, new = (
+            self._gather(x, flags, max(block)),
+            max(a - b for a, b in zip(context, kv_cache.known, strict=True)),
+        )
         if new:
-            unknown = torch.arange(x.shape[1], device=x.device) > upload(memory.known, x.device)[:, None]
+            unknown = torch.arange(x.shape[1], device=x.device) > upload(kv_cache.known, x.device)[:, None]
             inputs = self._gather(x, (self.times == 0) & unknown, new).then(inputs)
-            memory.known, memory.context = context, memory.context + new
-        return memory.feed(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1 + new))
+            kv_cache.known, kv_cache.context = context, kv_cache.context + new
+        return kv_cache.feed(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1 + new))
 
-    def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
+    def lane_step(self, step: int, written: list[LaneToken], wanted: list[tuple[int, int]]) -> Tensor:
         """After the first step, only the tokens of the step before are computed."""
         if step == 1:
             return super().lane_step(step, written, wanted)
-        assert self.memory is not None
-        rows: list[list[tuple[int, int, int, int]]] = [[] for _ in self.batch.facts]
+        assert self.kv_cache is not None
+        rows: list[list[tuple[int, int, int, int]]] = [[] for _ in self.batch.row_info]
         index = {}
         for each in written:
             if not each.last:
                 index[each.row, each.column + 1] = each.row, len(rows[each.row])
                 rows[each.row].append((each.token, each.role, each.column, step))
-        width, device = self._lanes if self.memory.static else max(map(len, rows)), self.batch.device
+        width, device = self._lanes if self.kv_cache.static else max(map(len, rows)), self.batch.device
         tokens, roles, places, times = upload(
             [r + [(0, 0, 0, HIDDEN)] * (width - len(r)) for r in rows], device
         ).unbind(-1)
         x = self._lookup(tokens)
         x = self.backbone.with_per_layer_inputs(x + self.parts.embed_roles(roles).to(x), tokens)
         row, column = upload([index[place] for place in wanted], device).T
-        if self.memory.static:
-            return self._static_step(Inputs(x, places.contiguous(), times.contiguous()), (row, column))
-        return self.memory.feed(self.backbone, Inputs(x, places, times), (row, column))
+        if self.kv_cache.static:
+            return self._static_step(ParentInputs(x, places.contiguous(), times.contiguous()), (row, column))
+        return self.kv_cache.feed(self.backbone, ParentInputs(x, places, times), (row, column))
 
     @property
     def _lanes(self) -> int:
         return max(self._sizes[1])
 
     @cached_property
-    def _static_step(self) -> Callable[[Inputs, Places], Tensor]:
-        assert self.memory is not None
-        return self.memory.static_steps(self.backbone, self._lanes * int(self.batch.step_ids.max()))
+    def _static_step(self) -> Callable[[ParentInputs, Places], Tensor]:
+        assert self.kv_cache is not None
+        return self.kv_cache.static_steps(self.backbone, self._lanes * int(self.batch.step_ids.max()))
 
 
-def bind(parts: Parts, batch: Batch, memory: Memory | None = None) -> Denoiser:
+def bind(parts: ModelParts, batch: Batch, kv_cache: KVCache | None = None) -> Denoiser:
     """The denoiser that suits the backbone."""
     if parts.causal:
-        return CausalDenoiser(parts, batch, memory)
+        return CausalDenoiser(parts, batch, kv_cache)
     return Denoiser(parts, batch) if parts.parent is None else MaskedDenoiser(parts, batch)

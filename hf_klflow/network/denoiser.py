@@ -17,7 +17,7 @@ from torch import Tensor
 
 from hf_klflow.network.batch import Batch, upload
 from hf_klflow.network.kernels import noisy_scores, state_scores
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Places
 from hf_klflow.network.tiles import Rows
 from hf_klflow.network.transformer import rms_norm
@@ -26,7 +26,7 @@ from hf_klflow.text.canvas import MASKED
 Embedded = tuple[Tensor, Tensor]  # softmax(scores) @ W [count, width], and the largest weight of each row [count]
 
 
-class Written(NamedTuple):
+class LaneToken(NamedTuple):
     """A token that a lane has written."""
 
     row: int
@@ -39,22 +39,22 @@ class Written(NamedTuple):
 class Denoiser:
     """One model's parts bound to one batch. This one is for the paper's backbone, which has full attention."""
 
-    def __init__(self, parts: Parts, batch: Batch) -> None:
-        self.parts, self.batch, self.recipe = parts, batch, parts.recipe
-        self.prior = parts.log_unigram if self.recipe.posterior else None
+    def __init__(self, parts: ModelParts, batch: Batch) -> None:
+        self.parts, self.batch, self.flow = parts, batch, parts.flow
+        self.prior = parts.log_unigram if self.flow.posterior else None
 
     def scores(self, log_z: Tensor, level: Tensor) -> Tensor:
-        return self.parts.fuse(state_scores)(log_z, level, self.prior, self.recipe.path.gap)
+        return self.parts.fuse(state_scores)(log_z, level, self.prior, self.flow.path.gap)
 
     @torch.compiler.disable
     def noisy_scores(self, tokens: Tensor, levels: Tensor, keys: Tensor) -> Rows:
         """The scores of states drawn around `tokens` at `levels`, made from `keys` on demand. Shapes: [count]."""
-        kernel, constants = self.parts.fuse(noisy_scores), (self.parts.codes, self.prior, self.recipe.path.gap)
+        kernel, constants = self.parts.fuse(noisy_scores), (self.parts.codes, self.prior, self.flow.path.gap)
         return lambda tile: kernel(keys[tile], tokens[tile], levels[tile, None], *constants)
 
     @torch.compiler.disable
     def embed(self, scores: Rows) -> Embedded:
-        return self.parts.mixer(lambda tile: scores(tile).softmax(-1), self.batch.count)
+        return self.parts.soft_embedding(lambda tile: scores(tile).softmax(-1), self.batch.count)
 
     def _lookup(self, ids: Tensor) -> Tensor:
         return F.embedding(ids, self.parts.table)
@@ -65,12 +65,12 @@ class Denoiser:
 
     def _uncertain(self, embedded: Embedded) -> Tensor:
         """The input at the open positions [count, width]."""
-        return embedded[0] + self._unknown(1 - embedded[1]) if self.recipe.posterior else embedded[0]
+        return embedded[0] + self._unknown(1 - embedded[1]) if self.flow.posterior else embedded[0]
 
     @cached_property
     def blank(self) -> Tensor:
         """The input at a position of which nothing is known [width]."""
-        if not self.recipe.posterior:
+        if not self.flow.posterior:
             raise ValueError("Lanes need denoiser='posterior': the direct one cannot tell blanks from noise.")
         mean, peak = self.parts.prior_embedding
         return self._uncertain((mean[None], peak[None]))[0]
@@ -89,9 +89,9 @@ class Denoiser:
             x = parts.table.new_zeros(*batch.input_ids.shape, parts.table.shape[1])
         if embedded is not None:
             x = x.index_put(where, self._uncertain(embedded).to(x.dtype))
-        if any(row.blocked > row.open for row in batch.facts):
+        if any(row.blocked > row.open for row in batch.row_info):
             x = torch.where(self._blanks()[..., None], self.blank.to(x.dtype), x)
-        if not self.recipe.posterior:
+        if not self.flow.posterior:
             x = rms_norm(x)
         if previous is not None and parts.previous_proj is not None:
             x = x.index_put(where, x[where] + parts.previous_proj(previous.to(x.dtype)).to(x))
@@ -99,8 +99,8 @@ class Denoiser:
         return x + parts.embed_roles(torch.zeros_like(batch.input_ids[:, :1]) if roles is None else roles).to(x)
 
     def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
-        if self.recipe.posterior:  # past the trained range the evidence carries on: the network need not extrapolate
-            flow_time = flow_time.clamp(max=self.recipe.last_time)
+        if self.flow.posterior:  # past the trained range the evidence carries on: the network need not extrapolate
+            flow_time = flow_time.clamp(max=self.flow.last_time)
         hidden = self.parts.backbone(x, self.batch.mask, flow_time)
         return hidden if wanted is None else hidden.to(x.device)[wanted]
 
@@ -118,16 +118,16 @@ class Denoiser:
         """Tells a distilled network which jump to take."""
         if self.parts.jump_proj is None:
             return embedded
-        jump = self.parts.jump_proj(self.recipe.path.time(torch.stack([level, next_level])))
+        jump = self.parts.jump_proj(self.flow.path.time(torch.stack([level, next_level])))
         return embedded[0] + jump.to(embedded[0]), embedded[1]
 
     def masked_hidden(self, tokens: Tensor, known: Tensor) -> Tensor:
         """What the head reads at the open positions, when those that are not `known` are blank. Shapes: [count]."""
         mean, peak = self.parts.prior_embedding
         embedded = torch.where(known[:, None], self._lookup(tokens), mean), torch.where(known, 1.0, peak)
-        return self.hidden(embedded, None, torch.zeros(len(self.batch.facts), device=self.batch.device))
+        return self.hidden(embedded, None, torch.zeros(len(self.batch.row_info), device=self.batch.device))
 
-    def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
+    def lane_step(self, step: int, written: list[LaneToken], wanted: list[tuple[int, int]]) -> Tensor:
         """What the head reads for the `wanted` (row, column) pairs, once the step before has `written` its tokens."""
         batch = self.batch
         if written:
@@ -135,7 +135,7 @@ class Denoiser:
             steps = batch.step_ids * (batch.step_ids >= step)
             self.batch = replace(batch, input_ids=batch.input_ids.index_put((rows, columns), tokens), step_ids=steps)
         rows, columns = upload(wanted, batch.device).T
-        return self.hidden(None, None, torch.zeros(len(batch.facts), device=batch.device), (rows, columns))
+        return self.hidden(None, None, torch.zeros(len(batch.row_info), device=batch.device), (rows, columns))
 
     def blank_loss(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """The summed NLL of the scored positions, whose own state says nothing, and each one's."""
@@ -144,7 +144,7 @@ class Denoiser:
 
     def lane_losses(self) -> Tensor:
         """The NLL of each scored position, in one pass. Shape: [batch, length]."""
-        times = torch.zeros(len(self.batch.facts), device=self.batch.device)
+        times = torch.zeros(len(self.batch.row_info), device=self.batch.device)
         return self.batch.spread(self.blank_loss(self.hidden(None, None, times, self.batch.scored))[1])
 
     def logits(self, head_logits: Tensor, scores: Tensor | None, temperature: float = 1.0) -> Tensor:
@@ -159,8 +159,8 @@ class Denoiser:
     @torch.no_grad()
     def predicted_embedding(self, hidden: Tensor, scores: Rows) -> Tensor:
         """p @ W, the input of self-conditioning. Shape: [count, width]."""
-        mixer, products = self.parts.mixer, []
+        soft_embedding, products = self.parts.soft_embedding, []
         for block in self.parts.head.tiles(hidden):
-            logits = (self.logits(head, scores(tile) if self.recipe.posterior else None) for tile, head in block)
-            products.append(mixer.finish([mixer.reduce(tile.softmax(-1)) for tile in logits])[0])
+            logits = (self.logits(head, scores(tile) if self.flow.posterior else None) for tile, head in block)
+            products.append(soft_embedding.finish([soft_embedding.reduce(tile.softmax(-1)) for tile in logits])[0])
         return torch.cat(products)

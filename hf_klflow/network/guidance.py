@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hf_klflow.network.attention import Memory
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
-from hf_klflow.network.denoiser import Denoiser, Embedded, Written
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.denoiser import Denoiser, Embedded, LaneToken
+from hf_klflow.network.kv_cache import KVCache
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Places
 from hf_klflow.text.canvas import Canvas
 
@@ -25,12 +25,14 @@ def _twice(values: Tensor) -> Tensor:
 class GuidedDenoiser(Denoiser):
     """To a sampler, it is the denoiser of `batch` alone."""
 
-    def __init__(self, parts: Parts, batch: Batch, canvases: Sequence[Canvas], scale: float, use_cache: bool) -> None:
+    def __init__(
+        self, parts: ModelParts, batch: Batch, canvases: Sequence[Canvas], scale: float, use_cache: bool
+    ) -> None:
         super().__init__(parts, batch)
         close = None if parts.parent is None or parts.layout.gap_tokens else parts.parent.close_token_id
         twins = [canvas.without_prompt(parts.layout.start_token_id, close) for canvas in canvases]
-        memory = Memory(2 * len(canvases), use_cache) if parts.causal else None
-        self.both = bind(parts, Batch.of([*canvases, *twins], parts.device), memory)
+        kv_cache = KVCache(2 * len(canvases), use_cache) if parts.causal else None
+        self.both = bind(parts, Batch.of([*canvases, *twins], parts.device), kv_cache)
         self.scale = scale
         self.twin_of = {
             (row, column): (row + len(canvases), twin_column)
@@ -49,7 +51,9 @@ class GuidedDenoiser(Denoiser):
         previous = None if previous is None else _twice(previous)
         return self._mix(self.both.hidden((_twice(embedded[0]), _twice(embedded[1])), previous, _twice(flow_time)))
 
-    def lane_step(self, step: int, written: list[Written], wanted: list[tuple[int, int]]) -> Tensor:
-        copies = [Written(*self.twin_of[row, column], token, role, last) for row, column, token, role, last in written]
+    def lane_step(self, step: int, written: list[LaneToken], wanted: list[tuple[int, int]]) -> Tensor:
+        copies = [
+            LaneToken(*self.twin_of[row, column], token, role, last) for row, column, token, role, last in written
+        ]
         twins = [self.twin_of[place] for place in wanted]
         return self._mix(self.both.lane_step(step, written + copies, wanted + twins))

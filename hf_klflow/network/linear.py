@@ -18,7 +18,7 @@ _ONEDNN_IS_FASTER = (
 )
 
 
-class Direction(nn.Linear):
+class LearnedVector(nn.Linear):
     """One learned vector, times its input. As a class of its own it is not quantised, which would ruin it."""
 
     def __init__(self, width: int) -> None:

@@ -19,7 +19,7 @@ LAYER_TYPES = ("full_attention", "sliding_attention", "chunked_attention")
 Mask = Tensor | BlockMask
 
 
-class Inputs(NamedTuple):
+class ParentInputs(NamedTuple):
     """Shapes: [batch, n, width], [batch, n] and [batch, n]. What has a negative place is seen only by itself."""
 
     embeddings: Tensor
@@ -27,10 +27,10 @@ class Inputs(NamedTuple):
     times: Tensor
 
     def then(self, more: "Inputs") -> "Inputs":
-        return Inputs(*(torch.cat(pair, 1) for pair in zip(self, more, strict=True)))
+        return ParentInputs(*(torch.cat(pair, 1) for pair in zip(self, more, strict=True)))
 
     def columns(self, start: int | None, stop: int | None) -> "Inputs":
-        return Inputs(*(tensor[:, start:stop] for tensor in self))
+        return ParentInputs(*(tensor[:, start:stop] for tensor in self))
 
     @property
     def length(self) -> int:
@@ -43,7 +43,7 @@ def layer_types(config: PreTrainedConfig) -> set[str]:
 
 
 def attention_masks(
-    config: PreTrainedConfig, keys: Inputs, queries: Inputs, queries_are_last: bool = True
+    config: PreTrainedConfig, keys: ParentInputs, queries: ParentInputs, queries_are_last: bool = True
 ) -> Mask | dict[str, Mask]:
     """A parent with two kinds of layer takes a mask for each. Queries that are the last keys see themselves."""
     place, time = keys.places[:, None], keys.times[:, None]

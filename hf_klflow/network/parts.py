@@ -13,7 +13,7 @@ from hf_klflow.flow.noise import token_codes
 from hf_klflow.network.head import Head
 from hf_klflow.network.linear import StandInLinear, is_plain
 from hf_klflow.network.pretrained import Parent
-from hf_klflow.network.tiles import Fuse, Mixer
+from hf_klflow.network.tiles import Fuse, SoftEmbedding
 from hf_klflow.text.layout import Layout
 
 SPARSE_INPUT_RATIO = 32  # with a vocabulary under this many times `input_top_k`, the dense product is as fast
@@ -25,7 +25,7 @@ class Backbone(Protocol):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FlowSettings:
     """The fields of `KLFlowConfig` that the method reads, with their defaults worked out."""
 
     path: Geodesic
@@ -38,14 +38,14 @@ class Recipe:
 
 
 @dataclass
-class Parts:
+class ModelParts:
     """One model's modules for the length of one call. What is derived from the weights is worked out once.
 
     A module that is wrapped, by an adapter or for sharding or offloading, is still a linear map: one call on every
     token, or on the identity, reads its matrix out. Reading `.weight` would skip an adapter, and fail under FSDP2.
     """
 
-    recipe: Recipe
+    flow: FlowSettings
     layout: Layout
     backbone: Backbone
     embed_tokens: nn.Module
@@ -106,7 +106,7 @@ class Parts:
     @cached_property
     def blank_head(self) -> Head:
         """The logits of a position whose own state says nothing."""
-        return self._head_plus(self.log_unigram if self.parent is None and self.recipe.posterior else None)
+        return self._head_plus(self.log_unigram if self.parent is None and self.flow.posterior else None)
 
     @cached_property
     def prior_embedding(self) -> tuple[Tensor, Tensor]:
@@ -117,10 +117,10 @@ class Parts:
 
     def read_out(self) -> None:
         """Works out now, while gradients are on, what a pass without them would otherwise be the first to ask for."""
-        _ = self.table, self.head, self.recipe.self_conditioning and self.recipe.posterior and self.prior_embedding
+        _ = self.table, self.head, self.flow.self_conditioning and self.flow.posterior and self.prior_embedding
 
     @cached_property
-    def mixer(self) -> Mixer:
-        top_k = self.recipe.input_top_k
-        sparse = self.recipe.posterior and top_k and len(self.log_unigram) > SPARSE_INPUT_RATIO * top_k
-        return Mixer(self.table, self.log_unigram.softmax(-1), top_k if sparse else None, self.fuse)
+    def soft_embedding(self) -> SoftEmbedding:
+        top_k = self.flow.input_top_k
+        sparse = self.flow.posterior and top_k and len(self.log_unigram) > SPARSE_INPUT_RATIO * top_k
+        return SoftEmbedding(self.table, self.log_unigram.softmax(-1), top_k if sparse else None, self.fuse)

@@ -62,7 +62,9 @@ class DrawnState:
         mixed = F.embedding(self.tokens, self.parts.table)
         peak = torch.ones(len(mixed), device=mixed.device)
         if len(self.live):
-            live_mixed, peak[self.live] = self.parts.mixer(lambda tile: self.scores(tile).softmax(-1), len(self.live))
+            live_mixed, peak[self.live] = self.parts.soft_embedding(
+                lambda tile: self.scores(tile).softmax(-1), len(self.live)
+            )
             mixed[self.live] = live_mixed.to(mixed.dtype)
         return mixed, peak
 

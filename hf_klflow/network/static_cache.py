@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from transformers import Cache, CompileConfig, DynamicCache
 from transformers.cache_utils import StaticLayer
 
-from hf_klflow.network.masks import HIDDEN, Inputs, attention_masks
+from hf_klflow.network.masks import HIDDEN, ParentInputs, attention_masks
 from hf_klflow.network.pretrained import Places, PretrainedBackbone, with_modules
 
 CAPACITY_STEP = 256  # the buffers come in few sizes, since each size is a graph of its own
@@ -32,7 +32,9 @@ class _NoHead(nn.Module):
         return hidden
 
 
-def _step(backbone: PretrainedBackbone, parent: nn.Module, cache: Cache, keys: Inputs, inputs: Inputs) -> Tensor:
+def _step(
+    backbone: PretrainedBackbone, parent: nn.Module, cache: Cache, keys: ParentInputs, inputs: ParentInputs
+) -> Tensor:
     """Everything here stays on the device, and has the same shapes in every step."""
     columns = cache.get_seq_length() + torch.arange(inputs.length, device=inputs.places.device)
     keys.places.index_copy_(1, columns, inputs.places)
@@ -56,16 +58,16 @@ def _compiled_step(options: tuple[tuple[str, object], ...]) -> Callable[..., Ten
 class StaticSteps:
     """The buffers for one shape of batch."""
 
-    def __init__(self, backbone: PretrainedBackbone, cache: DynamicCache, seen: Inputs, capacity: int) -> None:
+    def __init__(self, backbone: PretrainedBackbone, cache: DynamicCache, seen: ParentInputs, capacity: int) -> None:
         self.owner = weakref.ref(backbone)
         self.form = _form(seen, capacity)
         self.cache = Cache(layers=[StaticLayer(capacity) for _ in cache.layers])
         places, times = (seen.places.new_zeros(len(seen.places), capacity) for _ in range(2))
-        self.keys = Inputs(seen.embeddings[:, :0], places, times)
+        self.keys = ParentInputs(seen.embeddings[:, :0], places, times)
         for buffer in (places, times):
             torch._dynamo.mark_static_address(buffer)
 
-    def load(self, cache: DynamicCache, seen: Inputs) -> None:
+    def load(self, cache: DynamicCache, seen: ParentInputs) -> None:
         self.cache.reset()
         for static, layer in zip(self.cache.layers, cache.layers, strict=True):
             static.update(layer.keys, layer.values)
@@ -74,13 +76,13 @@ class StaticSteps:
         self.keys.times[:, : seen.length] = seen.times
 
 
-def _form(seen: Inputs, capacity: int) -> tuple[object, ...]:
+def _form(seen: ParentInputs, capacity: int) -> tuple[object, ...]:
     return len(seen.places), capacity, seen.embeddings.dtype, seen.embeddings.device
 
 
 def static_steps(
-    backbone: PretrainedBackbone, cache: DynamicCache, seen: Inputs, more: int, config: CompileConfig | None
-) -> Callable[[Inputs, Places], Tensor]:
+    backbone: PretrainedBackbone, cache: DynamicCache, seen: ParentInputs, more: int, config: CompileConfig | None
+) -> Callable[[ParentInputs, Places], Tensor]:
     """A function that takes one step after `seen`, for up to `more` inputs in all. With a `config` it is compiled."""
     capacity = CAPACITY_STEP * -(-(seen.length + more) // CAPACITY_STEP)
     steps: StaticSteps | None = getattr(_kept, "steps", None)
@@ -94,7 +96,7 @@ def static_steps(
     step = _step if config is None else _compiled_step(tuple({"dynamic": False, **options}.items()))
     run = functools.partial(step, backbone, parent, steps.cache, steps.keys)
 
-    def take(inputs: Inputs, wanted: Places) -> Tensor:
+    def take(inputs: ParentInputs, wanted: Places) -> Tensor:
         return backbone(None, wanted, run=functools.partial(run, inputs))
 
     return take

@@ -78,7 +78,7 @@ class _SparseProduct(torch.autograd.Function):
         return table_grad, None, None, None, None, None
 
 
-class Mixer:
+class SoftEmbedding:
     """Computes weights @ table for distributions over the vocabulary that arrive a tile at a time.
 
     With `top_k`, only the bucket winners are looked up, and the remaining mass is taken to follow `unigram`.

@@ -18,12 +18,12 @@ from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.jumps import add_jump_input
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.layout import Layout
-from hf_klflow.training.adapters import open_for_training, train_whole
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
-from hf_klflow.training.checkpoints import starts_a_run
-from hf_klflow.training.encoding import Row, kind_of
-from hf_klflow.training.examples import Collate, Data, first_row
+from hf_klflow.training.batches.examples import Collate, Data, first_row
 from hf_klflow.training.jump_loss import JumpDistillation
+from hf_klflow.training.loop.checkpoints import starts_a_run
+from hf_klflow.training.preparation.adapters import open_for_training, train_whole
+from hf_klflow.training.tokenizing.encoding import Row, kind_of
 from hf_klflow.training.trainer import KLFlowTrainer, as_klflow_model
 
 if TYPE_CHECKING:

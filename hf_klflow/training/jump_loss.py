@@ -15,17 +15,17 @@ from torch import Tensor
 
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.noise import exponential_rows, fork
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.decoders.jump import sharpened
 from hf_klflow.generation.flow_run import step_levels
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.method import KLFlow
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.objective import noisy_pass, touch
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
 from hf_klflow.network.denoiser import Denoiser
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import ANSWER, GAP
 
 TEACHER_STEPS = 18  # over the whole path, within the two limits below for each jump
@@ -42,12 +42,12 @@ def _divergence(target: Tensor, logits: Tensor) -> Tensor:
 class _Network:
     """A denoiser as the `jump` sampler calls it, with the whole state at once and with gradients."""
 
-    def __init__(self, parts: Parts, batch: Batch, settings: KLFlowGenerationConfig) -> None:
+    def __init__(self, parts: ModelParts, batch: Batch, settings: KLFlowGenerationConfig) -> None:
         self.denoiser = bind(parts, batch)
-        self.chooser = sharpened(Chooser(self.denoiser, settings))
+        self.token_sampler = sharpened(TokenSampler(self.denoiser, settings))
         if batch.role_ids is not None and parts.layout.end_token_id is not None:
             roles = batch.role_ids[batch.where]
-            self.chooser.in_slot = (roles == ANSWER) | (roles == GAP)
+            self.token_sampler.in_slot = (roles == ANSWER) | (roles == GAP)
 
     def logits(self, log_z: Tensor, previous: Tensor | None, level: Tensor, next_level: Tensor) -> Tensor:
         """The prediction of one jump. `previous` is the last one's [count, vocab]."""
@@ -55,10 +55,10 @@ class _Network:
         scores = denoiser.scores(log_z, look_ahead(level, next_level))
         embedded = denoiser.with_jump(denoiser.embed(lambda tile: scores[tile]), level, next_level)
         conditioning = None
-        if previous is not None and denoiser.recipe.self_conditioning:
-            conditioning = denoiser.parts.mixer(lambda tile: previous[tile], batch.count)[0].detach()
-        hidden = denoiser.hidden(embedded, conditioning, denoiser.recipe.path.time(level).expand(len(batch.facts)))
-        return self.chooser.logits(denoiser.parts.head(hidden), scores, slice(None))
+        if previous is not None and denoiser.flow.self_conditioning:
+            conditioning = denoiser.parts.soft_embedding(lambda tile: previous[tile], batch.count)[0].detach()
+        hidden = denoiser.hidden(embedded, conditioning, denoiser.flow.path.time(level).expand(len(batch.row_info)))
+        return self.token_sampler.logits(denoiser.parts.head(hidden), scores, slice(None))
 
     @torch.no_grad()
     def follow(self, log_z: Tensor, previous: Tensor | None, levels: Tensor, last: bool) -> Tensor:
@@ -89,18 +89,18 @@ class JumpDistillation(KLFlow):
     settings: KLFlowGenerationConfig  # the temperature and the levels at which the model will sample
     tokens_per_step: Sequence[int]
 
-    def _roll_out(self, parts: Parts, batch: Batch, to_the_end: bool) -> tuple[Tensor, Tensor]:
+    def _roll_out(self, parts: ModelParts, batch: Batch, to_the_end: bool) -> tuple[Tensor, Tensor]:
         """The student jumps by itself, so that the teacher corrects the states that it really reaches.
 
         Returns each position's mean divergence over the taught jumps, and the token that the last jump predicted.
         """
-        rng = Random(batch.facts[0].seed)
-        jumps = math.ceil(rng.choice(batch.facts).open / rng.choice(self.tokens_per_step))
+        rng = Random(batch.row_info[0].seed)
+        jumps = math.ceil(rng.choice(batch.row_info).open / rng.choice(self.tokens_per_step))
         steps = min(MOST_STEPS, max(FEWEST_STEPS, round(TEACHER_STEPS / jumps)))
         taught = rng.sample(range(jumps), min(jumps, TAUGHT_JUMPS))
-        levels = step_levels(parts.recipe, self.settings, jumps * steps).to(batch.device)
+        levels = step_levels(parts.flow, self.settings, jumps * steps).to(batch.device)
         student = _Network(parts, batch, self.settings)
-        # What `Parts` derives from the weights is cached, so calls without gradients need a copy of their own.
+        # What `ModelParts` derives from the weights is cached, so calls without gradients need a copy of their own.
         frozen = _Network(dataclasses.replace(parts), batch, self.settings)
         # If the teacher was distilled before, that was for longer jumps than these.
         teacher = _Network(dataclasses.replace(self.teacher._parts(), jump_proj=None), batch, self.settings)
@@ -129,7 +129,7 @@ class JumpDistillation(KLFlow):
         if batch.count:
             # An example that is only a prompt has nothing but filler to make noisy, so it gets the student's text.
             is_text = batch.spread(targets != (parts.layout.end_token_id or 0)).any(-1)[batch.rows]
-            flowing = batch.select([row for row, facts in enumerate(batch.facts) if facts.open])
+            flowing = batch.select([row for row, row_info in enumerate(batch.row_info) if row_info.open])
             jump_losses, written = self._roll_out(parts, flowing, to_the_end=not is_text.all())
             targets = torch.where(is_text, targets, written)
         with torch.no_grad():

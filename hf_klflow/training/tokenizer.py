@@ -6,8 +6,8 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import PreTrainedTokenizerFast
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.training.encoding import cut_text, row_texts
-from hf_klflow.training.examples import Data, sample_rows
+from hf_klflow.training.batches.examples import Data, sample_rows
+from hf_klflow.training.tokenizing.encoding import cut_text, row_texts
 
 END_TOKEN = "<|endoftext|>"
 SAMPLED_ROWS = 100_000

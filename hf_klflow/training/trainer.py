@@ -18,10 +18,21 @@ from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
 from hf_klflow.text.layout import Layout
-from hf_klflow.training.adapters import add_adapter, prepare_adapter
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
-from hf_klflow.training.callbacks import FiniteGuard, Housekeeping
-from hf_klflow.training.checkpoints import (
+from hf_klflow.training.batches.decoding_mix import DecodingMix
+from hf_klflow.training.batches.examples import (
+    Collate,
+    Collator,
+    Data,
+    EpochSetter,
+    Examples,
+    ensure_seeds,
+    make_examples,
+)
+from hf_klflow.training.batches.streams import ExampleStream, ModelInputs, StreamLoader
+from hf_klflow.training.batches.tasks import TaskMix
+from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping
+from hf_klflow.training.loop.checkpoints import (
     check_same_layout,
     checkpoints_in,
     keep_masked_share,
@@ -31,17 +42,14 @@ from hf_klflow.training.checkpoints import (
     remove_other_kind,
     starts_a_run,
 )
-from hf_klflow.training.clocks import Clocks
-from hf_klflow.training.distributed import prepare_sharding
-from hf_klflow.training.examples import Collate, Collator, Data, EpochSetter, Examples, ensure_seeds, make_examples
-from hf_klflow.training.fitting import canvas_length, fit_model, plan_clocks, plan_tasks
-from hf_klflow.training.model_card import Names, write_model_card
-from hf_klflow.training.optimizer import MuonWithAdamW, parameter_groups
-from hf_klflow.training.samples import SAMPLES_FILE, SampleLogger
-from hf_klflow.training.streams import ExampleStream, Inputs, StreamLoader
-from hf_klflow.training.tasks import TaskMix
-from hf_klflow.training.validation import TokenMeanTrainer
-from hf_klflow.training.weights import prepare_weights
+from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
+from hf_klflow.training.loop.validation import TokenMeanTrainer
+from hf_klflow.training.preparation.adapters import add_adapter, prepare_adapter
+from hf_klflow.training.preparation.distributed import prepare_sharding
+from hf_klflow.training.preparation.fitting import canvas_length, fit_model, plan_decoding_mix, plan_tasks
+from hf_klflow.training.preparation.weights import prepare_weights
+from hf_klflow.training.reports.model_card import Names, write_model_card
+from hf_klflow.training.reports.samples import SAMPLES_FILE, SampleLogger
 
 if TYPE_CHECKING:
     from peft import PeftConfig
@@ -125,7 +133,9 @@ class KLFlowTrainer(TokenMeanTrainer):
                     self._tasks = plan_tasks(train_dataset, processing_class, self.model.config, args, training=True)
                 if self._tasks is not None and data_collator is not None:
                     raise ValueError("Raw text is laid out and labelled by the trainer. Leave out data_collator.")
-                self.train_dataset = make_examples(train_dataset, self._tasks, args.seed, "training", self._clocks())
+                self.train_dataset = make_examples(
+                    train_dataset, self._tasks, args.seed, "training", self._decoding_mix()
+                )
             self._fit(self.model)
             if isinstance(self.train_dataset, Examples):
                 self.add_callback(EpochSetter(self.train_dataset))
@@ -134,17 +144,21 @@ class KLFlowTrainer(TokenMeanTrainer):
         elif eval_dataset is not None:
             self.eval_dataset = self._validation(eval_dataset)
 
-    def _clocks(self) -> Clocks | None:
+    def _decoding_mix(self) -> DecodingMix | None:
         """For ready-made ids. A user's collator would not know what to do with lanes."""
         if self._own_collator and self.args.lanes:
             raise ValueError("Lanes are laid out by the trainer. Leave out data_collator, or lanes.")
-        return None if self._own_collator else plan_clocks(self.model.config, self.args, Layout.of(self.model.config))
+        return (
+            None
+            if self._own_collator
+            else plan_decoding_mix(self.model.config, self.args, Layout.of(self.model.config))
+        )
 
     def _fit(self, model: KLFlowModel) -> None:
         self._fitted = True
         prepare_adapter(model)
         prepare_weights(model, keep_dtype=self.is_deepspeed_enabled)
-        fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._clocks())
+        fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._decoding_mix())
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:
         model = as_klflow_model(super().call_model_init(trial), None, adapter=False)[0]
@@ -158,7 +172,7 @@ class KLFlowTrainer(TokenMeanTrainer):
             return dataset
         with self.args.main_process_first(desc="tokenizing"):
             tasks = plan_tasks(dataset, self.processing_class, self.model.config, self.args, training=False)
-            return make_examples(dataset, tasks, 0, "validation", self._clocks())  # the same noise in every run
+            return make_examples(dataset, tasks, 0, "validation", self._decoding_mix())  # the same noise in every run
 
     def get_train_dataloader(self) -> DataLoader | StreamLoader:
         loader, stream, args = super().get_train_dataloader(), self.train_dataset, self.args
@@ -290,8 +304,8 @@ class KLFlowTrainer(TokenMeanTrainer):
             write_model_card(self, self._tasks, names, tags, language=language, license=license, datasets=datasets)
 
     def get_batch_samples(
-        self, epoch_iterator: Iterator[Inputs], num_batches: int, device: torch.device
-    ) -> tuple[list[Inputs], Tensor | None]:
+        self, epoch_iterator: Iterator[ModelInputs], num_batches: int, device: torch.device
+    ) -> tuple[list[ModelInputs], Tensor | None]:
         if self.state.global_step >= self.state.max_steps:  # `Trainer` would take one more step of a finished run
             self.control.should_training_stop = True
             return [], None

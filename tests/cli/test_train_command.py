@@ -14,7 +14,7 @@ from training_kit import save_parent, word_tokenizer
 
 from hf_klflow import KLFlowModel, KLFlowTrainer
 from hf_klflow.cli import main, narration
-from hf_klflow.training.duration import default_steps
+from hf_klflow.training.preparation.duration import default_steps
 
 IDS = torch.arange(5, 17).view(2, 6)
 SMALL = "--hidden-size=32 --num-hidden-layers=1 --num-attention-heads=2 --max-length=24"

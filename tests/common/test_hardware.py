@@ -8,8 +8,8 @@ from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM, pipeline
 
 from hf_klflow import BUNDLED_MODEL, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.common import hardware
-from hf_klflow.evaluation.common import causal_lm
-from hf_klflow.training import muon
+from hf_klflow.evaluation.figures import causal_lm
+from hf_klflow.training.loop import muon
 
 
 @pytest.fixture(scope="module")

@@ -159,7 +159,7 @@ def test_a_turn_of_weight_zero_keeps_it(read, caplog, mark, streaming):
 
 
 def test_a_weight_that_a_stream_cannot_hold_is_never_learnt(read, caplog, monkeypatch):
-    monkeypatch.setattr("hf_klflow.data.loading._FIELD_SEARCH_ROWS", 1)
+    monkeypatch.setattr("hf_klflow.data.loader._FIELD_SEARCH_ROWS", 1)
     late = {"messages": [USER, ASSISTANT | {"weight": 0}, USER, ASSISTANT]}
     assert read("a.jsonl", lines(CHAT, late), streaming=True) == [CHAT]
     assert "leave out --streaming): 1" in caplog.text

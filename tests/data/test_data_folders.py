@@ -3,7 +3,7 @@ from pathlib import PurePath
 import pytest
 
 from hf_klflow.data import load_data
-from hf_klflow.data.split_names import assign_splits
+from hf_klflow.data.splits.split_names import assign_splits
 
 
 def rows(folder, **options):

@@ -207,7 +207,7 @@ def test_a_gzip_that_swells_past_the_limit_is_refused_before_it_is_parsed(read, 
     ("start", "item"), [("[[", "1,"), ('{"text": [', "1,"), ('"ok"\n{"text": [', "[],"), ('[{"a": [', '"a",')]
 )
 def test_an_endless_list_in_a_row_is_refused(read, monkeypatch, start, item):
-    monkeypatch.setattr("hf_klflow.data.json_scanner._MAX_VALUES", 10_000)
+    monkeypatch.setattr("hf_klflow.data.formats.json_scanner._MAX_VALUES", 10_000)
     with pytest.raises(ValueError, match="limit of 10,000 values"):
         read("a.json", start + item * 300_000)
 

@@ -14,10 +14,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_klflow.data import decoding as _decoding
-from hf_klflow.data.common import Options, Report
-from hf_klflow.data.rows import read_rows
-from hf_klflow.data.sources import open_source
+from hf_klflow.data.files import decoding as _decoding
+from hf_klflow.data.reading import Options, Report
+from hf_klflow.data.records.rows import read_rows
+from hf_klflow.data.splits.sources import open_source
 
 ROLES = (("user", "prompt"), ("assistant", "completion"))
 quick = settings(max_examples=100, derandomize=True, deadline=None, database=None)

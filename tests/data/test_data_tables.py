@@ -7,8 +7,8 @@ import tracemalloc
 import openpyxl
 import pytest
 
-from hf_klflow.data.common import Options, Report
-from hf_klflow.data.json import read_json
+from hf_klflow.data.formats.json import read_json
+from hf_klflow.data.reading import Options, Report
 
 PAIRS = [{"prompt": "Who?", "completion": "Me, sir."}, {"prompt": "When?", "completion": "Now"}]
 BY_POSITION = {"prompt": "2", "completion": "3"}

@@ -9,7 +9,7 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModel, AutoTokenizer, pipeline
 
 from hf_klflow.evaluation import draw_frontiers, load, perplexity_at_entropy
-from hf_klflow.evaluation.sampling import Input, generate
+from hf_klflow.evaluation.generating import Input, generate
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import torch
 from kit import STORIES
 from transformers import T5Config, T5ForConditionalGeneration
 
-from hf_klflow.evaluation import chat as _chat
+from hf_klflow.evaluation import writing_judges as _chat
 from hf_klflow.evaluation.judge import parse_grades
 from hf_klflow.evaluation.shuffling import shuffle_sentences, shuffle_words
 

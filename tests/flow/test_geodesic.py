@@ -8,7 +8,7 @@ from kit import paper_evidence, paper_geodesic, smoothed_one_hot
 
 from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic, evidence, noisy_evidence, noisy_state, simplex_evidence
 from hf_klflow.flow.noise import exponential_rows, fork, token_codes, uniform, uniform_rows
-from hf_klflow.model.configuration_klflow import KLFlowConfig, recipe_of
+from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
 
 CPU = torch.device("cpu")
 sizes, seeds = st.integers(2, 60), st.integers(0, 2**62)
@@ -56,7 +56,7 @@ def test_late_states_stay_finite_and_point_at_the_token(t):
 
 
 def test_default_time_range_ends_at_031_for_the_gpt2_vocabulary():
-    assert recipe_of(KLFlowConfig()).last_time == pytest.approx(0.31, abs=0.005)
+    assert flow_settings_of(KLFlowConfig()).last_time == pytest.approx(0.31, abs=0.005)
 
 
 def test_schedules_are_even_in_what_they_name():

@@ -4,7 +4,7 @@ from kit import busy_model
 from transformers import AutoModel, GenerationConfig, TextDiffusionStreamer
 
 from hf_klflow import KLFlowGenerationConfig
-from hf_klflow.generation import blocks
+from hf_klflow.generation import block_loop
 
 END = 0
 ANSWERS = {"start_token_id": END, "end_token_id": END, "answer_tokens": 6}
@@ -34,7 +34,7 @@ def test_seeded_result_depends_on_neither_padding_nor_other_prompts(sampler, lay
 def test_large_call_runs_in_several_batches_with_the_same_result(monkeypatch):
     model, options = model_with(), {"attention_mask": MASK, "max_new_tokens": 6, "num_return_sequences": 2, "seed": 0}
     whole = model.generate(PROMPTS, **options)
-    monkeypatch.setattr(blocks, "CPU_STATE", 1)
+    monkeypatch.setattr(block_loop, "CPU_STATE", 1)
     assert model.generate(PROMPTS, **options).equal(whole)
 
 

@@ -14,8 +14,8 @@ from parents import converted, lay_out
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.cli import main
-from hf_klflow.generation.controls import Controls
-from hf_klflow.generation.outputs import Output
+from hf_klflow.generation.call_options import CallOptions
+from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.engine import Engine, settled
 from hf_klflow.training.tokenizer import train_tokenizer
@@ -123,13 +123,13 @@ def test_other_settings_get_a_batch_of_their_own(client, pipe, monkeypatch):
 
 
 def test_request_that_fails_within_a_batch_fails_alone(client, pipe, monkeypatch):
-    extend, good = Output.extend, expected(pipe, "Tom", seed=0)
+    extend, good = SequenceState.extend, expected(pipe, "Tom", seed=0)
 
     def fails_midway(output, tokens):
         assert output.budget != 7 or output.progress < 4, "broken"
         extend(output, tokens)
 
-    monkeypatch.setattr(Output, "extend", fails_midway)
+    monkeypatch.setattr(SequenceState, "extend", fails_midway)
     results, sizes = behind_a_busy_server(client, monkeypatch, [{"seed": 0, "stream": True}, {"max_tokens": 7}])
     assert sizes == [2, 1, 1] and results[0] == good and "broken" in str(results[1])
 
@@ -303,7 +303,7 @@ def test_reasoning_is_kept_out_of_the_content(template, marks, written, reasonin
         fields = {"thinking": {"open": "((", "close": "))"}, "content": {}}
         tokenizer.response_template = {"start_anchor": "assistant\n", "fields": fields}
     tokens = tokenizer.encode(written + "!?")
-    monkeypatch.setattr(Controls, "processors", lambda *_: dictate(tokens))
+    monkeypatch.setattr(CallOptions, "processors", lambda *_: dictate(tokens))
     options = {"model": "tiny", "messages": [{"role": "user", "content": "<think>"}], "stop": "!?"}
     with client_of(pipe) as client:
         message = client.chat.completions.create(**options).choices[0].message
@@ -317,7 +317,7 @@ def test_wordpiece_text_is_streamed_as_it_is_returned(monkeypatch):
     tokenizer = word_pieces()
     pipe = KLFlowPipeline(converted(vocab_size=len(tokenizer)), tokenizer)
     tokens = tokenizer.encode("said 'well-known' I'm", add_special_tokens=False)
-    monkeypatch.setattr(Controls, "processors", lambda *_: dictate(tokens))
+    monkeypatch.setattr(CallOptions, "processors", lambda *_: dictate(tokens))
     with client_of(pipe) as client:
         for stream in (False, True):
             assert complete(client, stream, prompt="a", max_tokens=len(tokens)) == " said 'well-known' I'm"

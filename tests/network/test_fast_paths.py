@@ -11,10 +11,10 @@ from torch.nn.attention.flex_attention import create_mask
 from transformers import LlamaConfig
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
-from hf_klflow.model.configuration_klflow import recipe_of
+from hf_klflow.model.configuration_klflow import flow_settings_of
 from hf_klflow.network import head, linear, masks, states, tiles
 from hf_klflow.network.kernels import bucket_winners
-from hf_klflow.network.tiles import Mixer
+from hf_klflow.network.tiles import SoftEmbedding
 from hf_klflow.network.transformer import attend, rms_norm
 from hf_klflow.text.canvas import TEXT, Canvas, collate
 
@@ -32,7 +32,7 @@ def chunking(request, monkeypatch):
 
 
 def plain_logits(model, ids, is_open, log_z, level, previous, shown=1):
-    table, time = model.embed_tokens.weight, recipe_of(model.config).path.time(level)
+    table, time = model.embed_tokens.weight, flow_settings_of(model.config).path.time(level)
     if model.config.denoiser == "posterior":
         offset = shown * (1 - torch.exp(-level[:, None, None])) * log_z.exp() + model.log_unigram
         w = offset.softmax(-1)
@@ -53,8 +53,8 @@ def noise_for(seeds, is_open):
 
 def plain_loss(model, ids, labels, seeds):
     is_open = labels != -100
-    level = uniform(fork(seeds, 0)) * recipe_of(model.config).path.level(
-        torch.tensor(recipe_of(model.config).last_time)
+    level = uniform(fork(seeds, 0)) * flow_settings_of(model.config).path.level(
+        torch.tensor(flow_settings_of(model.config).last_time)
     )
     log_z = noise_for(fork(seeds, 1), is_open).log() + level[:, None, None] * F.one_hot(ids, 300)
     shown = uniform(fork(fork(seeds, 3)[:, None], is_open.cumsum(-1)))[..., None] > model.config.blank_share
@@ -96,7 +96,7 @@ def test_bf16_gradients_point_the_same_way(top_k, chunking):
 def test_generation_matches_the_plain_loop(changes, chunking):
     model, prompt, steps = busy_model(max_flow_time=0.25, **changes), torch.tensor([[5, 6, 7]]), 6
     ids, is_open = F.pad(prompt, (0, 12)), torch.arange(15)[None] >= 3
-    seeds, path = torch.tensor([derive_seed(derive_seed(9, 0, 0), 0)]), recipe_of(model.config).path
+    seeds, path = torch.tensor([derive_seed(derive_seed(9, 0, 0), 0)]), flow_settings_of(model.config).path
     levels = torch.arange(steps + 1) / steps * path.level(torch.tensor(0.25))
     log_z, probs = noise_for(seeds, is_open).log(), torch.zeros(1, 15, 300)
     for step in range(steps):
@@ -125,7 +125,7 @@ def test_sparse_product_is_the_dense_one_with_the_tail_spread_as_the_unigram(chu
     kept = torch.zeros_like(weights).scatter_(-1, bucket_winners(weights, 16), 1)
     tail = (1 - kept) * unigram
     spread = kept * weights + tail / tail.sum(-1, keepdim=True) * ((1 - kept) * weights).sum(-1, keepdim=True)
-    ours, peak = Mixer(table, unigram, 16, lambda kernel: kernel)(lambda tile: weights[tile], len(weights))
+    ours, peak = SoftEmbedding(table, unigram, 16, lambda kernel: kernel)(lambda tile: weights[tile], len(weights))
     upstream = torch.randn(12, 8)
     torch.testing.assert_close((ours, peak), (spread @ table, weights.amax(-1)))
     torch.testing.assert_close(torch.autograd.grad(ours, table, upstream)[0], spread.T @ upstream)
@@ -236,7 +236,7 @@ def test_causal_parent_sees_few_lengths_on_an_accelerator_and_gives_the_same_los
 
 def test_flex_attention_gets_the_same_mask_in_blocks():
     places, times = torch.tensor([[0, 1, 2, 5, 3, 6, 0]]), torch.tensor([[0, 0, 1, 1, 2, 2, masks.HIDDEN]])
-    inputs, config = masks.Inputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
+    inputs, config = masks.ParentInputs(torch.empty(1, 7, 0), places, times), LlamaConfig(attn_implementation="sdpa")
     dense = masks.attention_masks(config, inputs, inputs) == 0
     assert dense[0, 0, :6].sum(-1).tolist() == [1, 2, 4, 4, 6, 6] and not dense[0, 0, :6, 6].any()
     blocks = masks.attention_masks(LlamaConfig(attn_implementation="flex_attention"), inputs, inputs)

@@ -5,7 +5,7 @@ import torch
 from parents import converted, lay_out, tiny_parent
 
 from hf_klflow import KLFlowModel
-from hf_klflow.network import attention
+from hf_klflow.network import kv_cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:This .*model (was|is) not trained")
 LONGROPE = {"rope_type": "longrope", "rope_theta": 100.0, "short_factor": [1.0] * 4, "long_factor": [9.0] * 4}
@@ -44,7 +44,7 @@ def test_one_lane_writes_what_whole_passes_do_when_the_rotary_scaling_changes(ki
 @pytest.mark.parametrize("long_context", [2, 256])
 @pytest.mark.parametrize("sampler", ["lanes", "hybrid"])
 def test_cache_follows_the_rotary_scaling_in_blocks_and_padded_batches(monkeypatch, sampler, long_context):
-    monkeypatch.setattr(attention, "LONG_CONTEXT", long_context)
+    monkeypatch.setattr(kv_cache, "LONG_CONTEXT", long_context)
     model = lay_out(converted("phi3", **PHI3), lane_tokens=3, block_tokens=4)
     options = {"sampler": sampler, "tokens_per_step": 2, "max_new_tokens": 14}
     for inputs in ((IDS[:, :4], None), (IDS, PADDED)):
@@ -55,11 +55,11 @@ def test_cache_follows_the_rotary_scaling_in_blocks_and_padded_batches(monkeypat
 def test_inputs_before_the_switch_keep_the_frequencies_of_a_cache_that_has_passed_it():
     """So it is when the last lane closes before the others."""
     backbone, places = converted("phi3", **PHI3).backbone, torch.tensor([[0, 1, 2, 20, 3]])
-    inputs = attention.Inputs(torch.randn(1, 5, 16), places, torch.tensor([[0, 0, 1, 1, 2]]))
+    inputs = kv_cache.ParentInputs(torch.randn(1, 5, 16), places, torch.tensor([[0, 0, 1, 1, 2]]))
     first, results = (torch.zeros(1, dtype=torch.long),) * 2, []
-    for memory in (attention.Memory(1, use_cache=True), attention.Memory(1, use_cache=False)):
-        memory.feed(backbone, inputs.columns(None, 4), first)
-        results.append(memory.feed(backbone, inputs.columns(4, None), first))
+    for kv_cache in (kv_cache.KVCache(1, use_cache=True), kv_cache.KVCache(1, use_cache=False)):
+        kv_cache.feed(backbone, inputs.columns(None, 4), first)
+        results.append(kv_cache.feed(backbone, inputs.columns(4, None), first))
     torch.testing.assert_close(*results)
 
 

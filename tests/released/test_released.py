@@ -9,7 +9,7 @@ import record
 import torch
 
 from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
-from hf_klflow.training import muon
+from hf_klflow.training.loop import muon
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
 V2 = V1.with_name("version-2")  # by version 0.2.0, commit 8c19aa6

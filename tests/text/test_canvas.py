@@ -11,10 +11,10 @@ from hf_klflow.text.canvas import ANSWER, GAP, PROMPT, TEXT
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
-from hf_klflow.training.clocks import FLOW, Clocks
-from hf_klflow.training.rows import RowMaker, pack
-from hf_klflow.training.tasks import TaskMix
+from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
+from hf_klflow.training.batches.tasks import TaskMix
 from hf_klflow.training.tokenizer import train_tokenizer
+from hf_klflow.training.tokenizing.token_rows import RowMaker, pack
 
 END = 0
 CODEC = TextCodec(train_tokenizer([{"text": text} for text in STORIES], 300))
@@ -47,7 +47,7 @@ def test_gaps_are_slots_of_one_width_between_given_pieces():
 
 
 def flow_tasks(codec, layout, weights):
-    return TaskMix(codec, layout, weights, Clocks(layout, {FLOW: 1}, causal=False))
+    return TaskMix(codec, layout, weights, DecodingMix(layout, {FLOW: 1}, causal=False))
 
 
 @given(st.integers(2, 40), st.integers(0, 90), st.integers(1, 90))

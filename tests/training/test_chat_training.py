@@ -11,7 +11,7 @@ from peft import LoraConfig
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
-from hf_klflow.training.pairs import encode_pairs
+from hf_klflow.training.tokenizing.pairs import encode_pairs
 
 QUESTION = [turn("system", "Be"), turn("user", "Tom?")]
 PAIRS = [{"prompt": "Tom?", "completion": "Sue"}] * 2

@@ -71,7 +71,7 @@ def test_training_rolls_out_the_jumps_that_generation_takes(tmp_path, make):
     settings.update(sampler="jump", temperature=0.7, num_inference_steps=3)
     batch = Batch.of([Canvas().give([5, 6], TEXT).open([0] * 9, TEXT)], "cpu", [derive_seed(derive_seed(0, 0, 0), 0)])
     log_z, previous = exponential_rows(batch.position_keys(batch.keys), parts.codes).log(), None
-    levels = step_levels(parts.recipe, settings, 3)
+    levels = step_levels(parts.flow, settings, 3)
     for level, next_level in itertools.pairwise(levels):
         previous = _Network(parts, batch, settings).logits(log_z, previous, level, next_level).softmax(-1)
         log_z = log_z + (next_level - level) * previous

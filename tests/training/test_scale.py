@@ -17,9 +17,9 @@ from transformers import AutoModelForCausalLM, Gemma3Config, Trainer, TrainerCal
 
 from hf_klflow.data import load_data
 from hf_klflow.text.codec import TextCodec
-from hf_klflow.training import encoding, rows, store
-from hf_klflow.training.examples import Collator
-from hf_klflow.training.streams import StreamLoader
+from hf_klflow.training.batches.examples import Collator
+from hf_klflow.training.batches.streams import StreamLoader
+from hf_klflow.training.tokenizing import encoding, store, token_rows
 
 TEXTS = Dataset.from_dict({"text": STORIES})
 
@@ -77,7 +77,7 @@ def test_processes_tokenize_only_their_own_rows_of_a_stream(tmp_path, tokenizer,
 def test_stream_resumes_from_its_place_without_tokenizing_again(
     tmp_path, tokenizer, tokenized, monkeypatch, workers, saved
 ):
-    monkeypatch.setattr(rows, "GROUP_ROWS", 4)
+    monkeypatch.setattr(token_rows, "GROUP_ROWS", 4)
 
     def run(checkpoint=None):
         options = {"max_steps": 7, "save_strategy": "steps", "save_steps": 5, "per_device_train_batch_size": 3}

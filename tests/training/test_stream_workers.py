@@ -8,7 +8,7 @@ import pytest
 from datasets import IterableDataset
 from torch.utils import data
 
-from hf_klflow.training.streams import ExampleStream, Place
+from hf_klflow.training.batches.streams import ExampleStream, StreamPosition
 
 
 class Unchanged:
@@ -32,7 +32,7 @@ def test_no_row_comes_twice_before_every_row_has_come(monkeypatch, caplog, world
     for rank, worker in itertools.product(range(world), range(3)):
         info = SimpleNamespace(id=worker, num_workers=3)
         monkeypatch.setattr(data, "get_worker_info", lambda info=info: info)
-        examples = [row for row, _ in itertools.islice(stream.laps(Place(worker), rank, world), 16 // world)]
+        examples = [row for row, _ in itertools.islice(stream.laps(StreamPosition(worker), rank, world), 16 // world)]
         assert all(isinstance(row["input_ids"], list) != tensors for row in examples)
         seen.update(int(row["input_ids"][0]) for row in examples)
     assert seen == dict.fromkeys(range(24), 2)

@@ -7,16 +7,16 @@ import os
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
-from hf_klflow.cli.eval.inputs import Measured, Row
+from hf_klflow.cli.eval.eval_data import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
 from hf_klflow.common.processes import is_first_process
-from hf_klflow.evaluation.common import Figures, causal_lm, progress, require
+from hf_klflow.evaluation.figures import Figures, causal_lm, progress, require
 from hf_klflow.evaluation.frontier import draw_frontiers
+from hf_klflow.evaluation.generating import Input, generate, sample_length
 from hf_klflow.evaluation.generation import score_generation
-from hf_klflow.evaluation.sampling import Input, generate, sample_length
 from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.outputs import lane_count
+from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.files import save_adapter_settings
 from hf_klflow.pipeline import KLFlowPipeline

@@ -7,11 +7,11 @@ from itertools import islice
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
-from hf_klflow.cli.eval.inputs import Measured, Row
+from hf_klflow.cli.eval.eval_data import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import map_across_processes
-from hf_klflow.evaluation.common import Figures
+from hf_klflow.evaluation.figures import Figures
 from hf_klflow.evaluation.infilling import check_limits, score_programs
 
 COLUMNS = {
@@ -49,8 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _read_problems(args: argparse.Namespace) -> tuple[list[Row], Figures]:
-    from hf_klflow.data.common import Options, Report
-    from hf_klflow.data.loading import open_splits
+    from hf_klflow.data.loader import open_splits
+    from hf_klflow.data.reading import Options, Report
 
     bounds = re.fullmatch(r"(\d+)-(\d+)", args.task_ids)
     if not bounds and args.task_ids != "all":

@@ -4,14 +4,14 @@ import argparse
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
-from hf_klflow.cli.eval.inputs import Measured
+from hf_klflow.cli.eval.eval_data import Measured
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
 from hf_klflow.common.processes import map_across_processes
-from hf_klflow.evaluation.chat import KEY_VARIABLE
+from hf_klflow.evaluation.generating import Input, generate, sample_length
 from hf_klflow.evaluation.generation import cut_texts
 from hf_klflow.evaluation.judge import ASPECTS, REPLY_TOKENS, grade_texts, make_judge, writes_replies
-from hf_klflow.evaluation.sampling import Input, generate, sample_length
+from hf_klflow.evaluation.writing_judges import KEY_VARIABLE
 
 COLUMNS = {"text": "", **dict.fromkeys(ASPECTS, ".2f"), "samples": ",", "empty": ",", "unparsed": ",", "unreliable": ""}
 NOTE = (

@@ -3,7 +3,7 @@
 import argparse
 
 from hf_klflow.cli.data import count
-from hf_klflow.cli.eval.inputs import (
+from hf_klflow.cli.eval.eval_data import (
     Measured,
     add_data_arguments,
     describe_run,

@@ -4,11 +4,11 @@ import argparse
 
 from hf_klflow.cli.data import count
 from hf_klflow.cli.eval import inputs
-from hf_klflow.cli.eval.inputs import Measured
+from hf_klflow.cli.eval.eval_data import Measured
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
-from hf_klflow.evaluation.common import require
-from hf_klflow.evaluation.sampling import Input, generate, prompt_tokens
+from hf_klflow.evaluation.figures import require
+from hf_klflow.evaluation.generating import Input, generate, prompt_tokens
 from hf_klflow.evaluation.seq2seq import BLEU_TOKENIZERS, bertscore_layer, score_seq2seq
 
 COLUMNS = {

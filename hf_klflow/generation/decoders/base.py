@@ -1,6 +1,6 @@
 """What the block loop needs of a way of decoding.
 
-lay out a block (`lay_out`)  ->  one network call at a time (`decode`)  ->  close the block (`Page.settle`)
+lay out a block (`lay_out`)  ->  one network call at a time (`decode`)  ->  close the block (`BlockState.settle`)
 """
 
 from abc import ABC, abstractmethod
@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hf_klflow.generation.choosing import Chooser
-from hf_klflow.generation.controls import Controls
+from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.flow_run import Follow
 from hf_klflow.generation.gaps import gap_canvas
-from hf_klflow.generation.outputs import Output
-from hf_klflow.generation.pages import Page
+from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.layout import Layout
 
 
@@ -24,9 +24,9 @@ from hf_klflow.text.layout import Layout
 class Decoder(ABC):
     """One way of decoding, for the length of one call. `follow` is the sampling loop of the model's method."""
 
-    parts: Parts
+    parts: ModelParts
     settings: KLFlowGenerationConfig
-    controls: Controls
+    call_options: CallOptions
     follow: Follow
     has_static_steps: ClassVar[bool] = False  # whether it can run on a static cache
 
@@ -41,32 +41,34 @@ class Decoder(ABC):
         """Whether it writes worse text without the tokenizer."""
         return False
 
-    def lay_out(self, output: Output) -> Page:
+    def lay_out(self, sequence: SequenceState) -> BlockState:
         """The next block of an output. By default it is one slot, or one for each gap, that is final all at once."""
-        if output.has_gaps:
-            return Page(output, gap_canvas(self.parts, output))
-        layout, written = self.parts.layout, output.request.begun + output.parts[0]
+        if sequence.has_gaps:
+            return BlockState(sequence, gap_canvas(self.parts, sequence))
+        layout, written = self.parts.layout, sequence.request.begun + sequence.generated[0]
         if layout.answer_tokens:
-            return Page(output, layout.answer(output.context[0], written))
-        return Page(output, layout.continuation(output.context[0] + written, output.wanted))
+            return BlockState(sequence, layout.answer(sequence.context[0], written))
+        return BlockState(sequence, layout.continuation(sequence.context[0] + written, sequence.wanted))
 
-    def steps(self, page: Page) -> int | None:
+    def steps(self, block: BlockState) -> int | None:
         """The network calls that a block takes, or `None` if its text decides. It is equal within a batch."""
         return None
 
-    def rows_of_logits(self, page: Page) -> int:
+    def rows_of_logits(self, block: BlockState) -> int:
         """How many positions of a block a step may keep vocabulary-sized tensors for."""
-        return page.canvas.count
+        return block.canvas.count
 
     @abstractmethod
-    def decode(self, denoiser: Denoiser, chooser: Chooser, pages: Sequence[Page], drafts: bool) -> Iterator[None]:
+    def decode(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+    ) -> Iterator[None]:
         """Writes on the pages of one batch, and yields after each network call.
 
         With `drafts`, the pages must hold the most likely text and its probabilities after every call.
         """
 
     def require_posterior(self) -> None:
-        if not self.parts.recipe.posterior:
+        if not self.parts.flow.posterior:
             raise ValueError(
                 f"sampler={self.settings.sampler!r} needs denoiser='posterior', and this model has the direct "
                 "denoiser. Use sampler='hybrid'."

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from hf_klflow.flow.noise import fork, uniform
-from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.pages import Page
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
 
@@ -22,13 +22,13 @@ from hf_klflow.network.denoiser import Denoiser
 class _Commitments:
     """The positions of one block as a flat list: the latest token of each, its probability, and if it is final."""
 
-    def __init__(self, page: Page) -> None:
-        count = page.canvas.count
+    def __init__(self, block: BlockState) -> None:
+        count = block.canvas.count
         self.tokens = [0] * count
         self.confidence = [0.0] * count
         self.final = [False] * count
-        self.slots = [range(*ends) for ends in itertools.pairwise(itertools.accumulate(page.widths, initial=0))]
-        self.filler = page.output.layout.end_token_id if page.has_filler else None
+        self.slots = [range(*ends) for ends in itertools.pairwise(itertools.accumulate(block.widths, initial=0))]
+        self.filler = block.sequence.layout.end_token_id if block.has_filler else None
 
     def blanks(self) -> list[int]:
         return [place for place, final in enumerate(self.final) if not final]
@@ -59,25 +59,27 @@ class _Commitments:
 
 
 def _predict(
-    denoiser: Denoiser, chooser: Chooser, blocks: list[_Commitments], quantiles: Tensor
+    denoiser: Denoiser, token_sampler: TokenSampler, progresses: list[_Commitments], quantiles: Tensor
 ) -> Iterator[tuple[int, float]]:
     """One network call. Gives a token and its probability for each blank, block by block."""
     device = denoiser.batch.device
-    tokens = upload([token for block in blocks for token in block.tokens], device)
-    final = [flag for block in blocks for flag in block.final]
+    tokens = upload([token for progress in progresses for token in progress.tokens], device)
+    final = [flag for progress in progresses for flag in progress.final]
     blanks = upload([place for place, flag in enumerate(final) if not flag], device)
-    inside = [block.within_text() for block in blocks]
-    no_filler = [place in places for block, places in zip(blocks, inside, strict=True) for place in block.blanks()]
+    inside = [progress.within_text() for progress in progresses]
+    no_filler = [
+        place in places for progress, places in zip(progresses, inside, strict=True) for place in progress.blanks()
+    ]
     banned = upload(no_filler, device, torch.bool) if any(no_filler) else None
 
     hidden = denoiser.masked_hidden(tokens, upload(final, device, torch.bool))
     results = []
     for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden[blanks])):
         rows = blanks[tile]
-        logits = chooser.logits(head, denoiser.prior, rows)
+        logits = token_sampler.logits(head, denoiser.prior, rows)
         if banned is not None:
             logits[:, denoiser.parts.layout.end_token_id].masked_fill_(banned[tile], -torch.inf)
-        drawn = chooser.draw(logits, quantiles[rows], rows)[:, None]
+        drawn = token_sampler.draw(logits, quantiles[rows], rows)[:, None]
         results.append(torch.cat([drawn.float(), logits.softmax(-1).gather(-1, drawn)], 1))
     return ((int(token), probability) for token, probability in torch.cat(results).tolist())
 
@@ -86,16 +88,18 @@ class ConfidentDecoder(Decoder):
     def check(self) -> None:
         self.require_posterior()
 
-    def decode(self, denoiser: Denoiser, chooser: Chooser, pages: Sequence[Page], drafts: bool) -> Iterator[None]:
-        blocks = [_Commitments(page) for page in pages]
+    def decode(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+    ) -> Iterator[None]:
+        progresses = [_Commitments(block) for block in blocks]
         keys = denoiser.batch.position_keys(denoiser.batch.keys)
         for step in itertools.count():
-            if not any(block.blanks() for block in blocks):
+            if not any(progress.blanks() for progress in progresses):
                 return
-            predictions = _predict(denoiser, chooser, blocks, uniform(fork(keys, step)))
-            for page, block in zip(pages, blocks, strict=True):
-                for place in block.blanks():
-                    block.tokens[place], block.confidence[place] = next(predictions)
-                block.commit(self.settings, step)
-                page.overwrite(iter(block.tokens), iter(block.confidence))
+            predictions = _predict(denoiser, token_sampler, progresses, uniform(fork(keys, step)))
+            for block, progress in zip(blocks, progresses, strict=True):
+                for place in progress.blanks():
+                    progress.tokens[place], progress.confidence[place] = next(predictions)
+                progress.commit(self.settings, step)
+                block.overwrite(iter(progress.tokens), iter(progress.confidence))
             yield

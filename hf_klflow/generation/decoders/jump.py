@@ -6,18 +6,18 @@ from collections.abc import Iterator
 
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.samplers.basic import basic
-from hf_klflow.generation.choosing import Chooser
 from hf_klflow.generation.decoders.flow import FlowDecoder
 from hf_klflow.generation.flow_run import Draft, FlowRun
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
 from hf_klflow.network.states import DenseState
 
 
-def sharpened(chooser: Chooser) -> Chooser:
+def sharpened(token_sampler: TokenSampler) -> TokenSampler:
     """Looking ahead makes text more varied. Squared, a temperature gives about the entropy that it always does."""
-    settings = copy.copy(chooser.settings)
+    settings = copy.copy(token_sampler.settings)
     settings.temperature **= 2
-    return dataclasses.replace(chooser, settings=settings)
+    return dataclasses.replace(token_sampler, settings=settings)
 
 
 class _JumpRun(FlowRun):
@@ -32,5 +32,7 @@ class JumpDecoder(FlowDecoder):
     def check(self) -> None:
         self.require_posterior()
 
-    def drafts(self, denoiser: Denoiser, chooser: Chooser, steps: int, wanted: bool) -> Iterator[Draft | None]:
-        return _JumpRun(denoiser, sharpened(chooser), steps, basic).run(wanted)
+    def drafts(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, wanted: bool
+    ) -> Iterator[Draft | None]:
+        return _JumpRun(denoiser, sharpened(token_sampler), steps, basic).run(wanted)

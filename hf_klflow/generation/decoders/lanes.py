@@ -11,15 +11,15 @@ from typing import cast
 import torch
 
 from hf_klflow.flow.noise import fork, host_uniform
-from hf_klflow.generation.choosing import Chooser
+from hf_klflow.generation.block_state import BlockState, DraftText
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.gaps import gap_canvas
-from hf_klflow.generation.outputs import Output, lane_count
-from hf_klflow.generation.pages import Page, Shown
+from hf_klflow.generation.sequence_state import SequenceState, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
-from hf_klflow.network.denoiser import Denoiser, Written
-from hf_klflow.network.parts import Parts
+from hf_klflow.network.denoiser import Denoiser, LaneToken
+from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.lanes import has_filler, lane_block, until_end
 from hf_klflow.text.layout import Layout
@@ -28,19 +28,19 @@ from hf_klflow.text.sentences import begins_sentence, ends_sentence, has_final_m
 LONGEST_WORD = 6  # tokens. A lane that is this close to full may close between any two words.
 
 
-class LanePage(Page):
+class LaneBlockState(BlockState):
     """A block whose slots grow side by side. Its text is final up to the first lane that is still open."""
 
-    def __init__(self, output: Output, canvas: Canvas) -> None:
-        super().__init__(output, canvas)
+    def __init__(self, sequence: SequenceState, canvas: Canvas) -> None:
+        super().__init__(sequence, canvas)
         # Whether the end token closes a lane rather than the text.
-        self.filler = not output.has_gaps and has_filler(output.layout, len(self.widths))
+        self.filler = not sequence.has_gaps and has_filler(sequence.layout, len(self.widths))
         self._taken = 0
         self._whole = [0] * len(self.widths)  # the tokens of each lane up to its latest sentence end
 
     @property
     def has_filler(self) -> bool:
-        return self.output.has_gaps or self.filler
+        return self.sequence.has_gaps or self.filler
 
     def is_early(self, slot: int, offset: int) -> bool:
         """With filler, each earlier lane is taken to be half full."""
@@ -51,13 +51,13 @@ class LanePage(Page):
 
     def add(self, lane: int, token: int, confidence: float) -> None:
         """A lane that runs out of room within a sentence drops it, since the next lane has begun another."""
-        tokens, codec, end = self.slots[lane], self.output.codec, self.output.layout.end_token_id
+        tokens, codec, end = self.slots[lane], self.sequence.codec, self.sequence.layout.end_token_id
         tokens.append(token)
         self.confidence[lane].append(confidence)
         if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
             return
         full, whole = len(tokens) == self.widths[lane], self._whole[lane]
-        if token in self.output.end_tokens or (full and ends_sentence(codec.decode(tokens))):
+        if token in self.sequence.end_tokens or (full and ends_sentence(codec.decode(tokens))):
             whole = len(tokens)
         elif (place := new_break(codec, tokens)) and not (whole and in_quotation(codec.decode(tokens[:place]))):
             whole = place  # within a quotation only for want of a better place
@@ -67,30 +67,30 @@ class LanePage(Page):
 
     def breaks_off(self, lane: int, token: int) -> bool:
         """Whether `token` would close a lane within a sentence, though it has room and the next lane begins another."""
-        tokens, codec = self.slots[lane], self.output.codec
-        if not (self.filler and codec and tokens) or token != self.output.layout.end_token_id:
+        tokens, codec = self.slots[lane], self.sequence.codec
+        if not (self.filler and codec and tokens) or token != self.sequence.layout.end_token_id:
             return False
         if lane + 1 == len(self.slots) or len(tokens) + LONGEST_WORD >= self.widths[lane]:
             return False
-        following = codec.decode_inner(until_end(self.slots[lane + 1], self.output.end_tokens)[:2])
+        following = codec.decode_inner(until_end(self.slots[lane + 1], self.sequence.end_tokens)[:2])
         return begins_sentence(following) and not has_final_mark(codec.decode(tokens))
 
     def is_closed(self, lane: int) -> bool:
         tokens = self.slots[lane]
-        return len(tokens) == self.widths[lane] or (bool(tokens) and tokens[-1] in self.output.end_tokens)
+        return len(tokens) == self.widths[lane] or (bool(tokens) and tokens[-1] in self.sequence.end_tokens)
 
     def _ends_text(self, lane: int) -> bool:
         tokens = self.slots[lane]
-        if self.output.has_gaps or not tokens or tokens[-1] not in self.output.end_tokens:
+        if self.sequence.has_gaps or not tokens or tokens[-1] not in self.sequence.end_tokens:
             return False
-        return not self.filler or len(tokens) == 1 or tokens[-1] != self.output.layout.end_token_id
+        return not self.filler or len(tokens) == 1 or tokens[-1] != self.sequence.layout.end_token_id
 
     def lanes(self) -> range:
         """The lanes up to the one in which the text ends."""
         return range(next((lane + 1 for lane in range(len(self.slots)) if self._ends_text(lane)), len(self.slots)))
 
     def settle(self, finished: bool) -> None:
-        if self.output.has_gaps:
+        if self.sequence.has_gaps:
             return super().settle(finished)
         final: list[int] = []
         for lane in self.lanes():
@@ -98,29 +98,29 @@ class LanePage(Page):
             if not self.is_closed(lane) and len(final) + len(tokens) < self.room:  # its last sentence may yet go
                 tokens = tokens[: self._whole[lane] or None]
             # Where the lanes before hold too little to end the text, another block follows.
-            early = lane > 0 and self.before + len(final) + len(tokens) <= self.output.minimum
-            final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.output.end_tokens)
+            early = lane > 0 and self.before + len(final) + len(tokens) <= self.sequence.minimum
+            final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.sequence.end_tokens)
             if not self.is_closed(lane):
                 break
-        self.output.extend(final[self._taken :])
+        self.sequence.extend(final[self._taken :])
         self._taken = len(final)
 
-    def shown(self) -> Shown:
-        if self.output.has_gaps:
-            return super().shown()
-        shown = Shown([], [], [])
+    def draft_text(self) -> DraftText:
+        if self.sequence.has_gaps:
+            return super().draft_text()
+        draft_text = DraftText([], [], [])
         for lane in self.lanes():
-            tokens, confidence = self._draft(lane, self.room - len(shown.tokens))
+            tokens, confidence = self._draft(lane, self.room - len(draft_text.tokens))
             if tokens and len(self.slots) > 1:
-                shown.seams.append(len(shown.tokens))
-            shown.tokens.extend(tokens)
-            shown.confidence.extend(confidence)
-        return shown
+                draft_text.seams.append(len(draft_text.tokens))
+            draft_text.tokens.extend(tokens)
+            draft_text.confidence.extend(confidence)
+        return draft_text
 
 
 def _draw(
     denoiser: Denoiser,
-    chooser: Chooser,
+    token_sampler: TokenSampler,
     hidden: torch.Tensor,
     places: list[int],
     quantiles: list[float],
@@ -131,50 +131,52 @@ def _draw(
     rows, draws = upload(places, hidden.device), upload(quantiles, hidden.device, torch.float32)
     tokens, confidence = [], []
     for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden)):
-        logits = chooser.logits(head, denoiser.prior, rows[tile])
+        logits = token_sampler.logits(head, denoiser.prior, rows[tile])
         if not may_close:
             logits[:, denoiser.parts.layout.end_token_id] = -torch.inf
-        tokens.append(chooser.draw(logits, draws[tile], rows[tile]))
+        tokens.append(token_sampler.draw(logits, draws[tile], rows[tile]))
         if drafts:
             confidence += logits.softmax(-1).gather(-1, tokens[-1][:, None])[:, 0].tolist()
     return torch.cat(tokens).tolist(), confidence or [1.0] * len(places)
 
 
-def _follow_lanes(denoiser: Denoiser, chooser: Chooser, pages: Sequence[LanePage], drafts: bool) -> Iterator[None]:
+def _follow_lanes(
+    denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[LaneBlockState], drafts: bool
+) -> Iterator[None]:
     """Writes on the pages, and yields after each network call. A page whose output is done is left alone."""
-    firsts = list(itertools.accumulate((page.canvas.count for page in pages), initial=0))
-    written: list[Written] = []
+    firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
+    written: list[LaneToken] = []
     for offset in itertools.count():
         live = [
-            (row, page, lane, sum(page.widths[:lane]) + offset)
-            for row, page in enumerate(pages)
-            for lane in page.lanes()
-            if not (page.output.done or page.is_closed(lane))
+            (row, block, lane, sum(block.widths[:lane]) + offset)
+            for row, block in enumerate(blocks)
+            for lane in block.lanes()
+            if not (block.sequence.done or block.is_closed(lane))
         ]
         if not live:
             return
-        wanted = [(row, page.canvas.slots[lane].start + offset) for row, page, lane, _ in live]
+        wanted = [(row, block.canvas.slots[lane].start + offset) for row, block, lane, _ in live]
         hidden = denoiser.lane_step(offset + 1, written, wanted)
         places = [firsts[row] + rank for row, _, _, rank in live]
-        quantiles = [host_uniform(fork(page.seed, rank)) for _, page, _, rank in live]
-        tokens, confidence = _draw(denoiser, chooser, hidden, places, quantiles, drafts)
-        for index, (_, page, lane, rank) in enumerate(live):
-            if page.breaks_off(lane, tokens[index]):  # rare, so it is drawn again rather than ruled out beforehand
-                again = [places[index]], [host_uniform(fork(fork(page.seed, rank), 0))]
+        quantiles = [host_uniform(fork(block.seed, rank)) for _, block, _, rank in live]
+        tokens, confidence = _draw(denoiser, token_sampler, hidden, places, quantiles, drafts)
+        for index, (_, block, lane, rank) in enumerate(live):
+            if block.breaks_off(lane, tokens[index]):  # rare, so it is drawn again rather than ruled out beforehand
+                again = [places[index]], [host_uniform(fork(fork(block.seed, rank), 0))]
                 [tokens[index]], [confidence[index]] = _draw(
-                    denoiser, chooser, hidden[index, None], *again, drafts, False
+                    denoiser, token_sampler, hidden[index, None], *again, drafts, False
                 )
-        for (_, page, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
-            page.add(lane, token, probability)
+        for (_, block, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
+            block.add(lane, token, probability)
         written = [  # an empty lane ends the text, so later lanes are discarded
-            Written(row, column, token, page.canvas.roles[column], offset + 1 == page.widths[lane])
-            for (row, column), (_, page, lane, _), token in zip(wanted, live, tokens, strict=True)
-            if not page.filler or lane in page.lanes()
+            LaneToken(row, column, token, block.canvas.roles[column], offset + 1 == block.widths[lane])
+            for (row, column), (_, block, lane, _), token in zip(wanted, live, tokens, strict=True)
+            if not block.filler or lane in block.lanes()
         ]
         yield
 
 
-def warn_if_new_to_lanes(parts: Parts, lanes: int) -> None:
+def warn_if_new_to_lanes(parts: ModelParts, lanes: int) -> None:
     if not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
         warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=3)
 
@@ -192,19 +194,21 @@ class LanesDecoder(Decoder):
     def reads_sentences(cls, layout: Layout, settings: KLFlowGenerationConfig) -> bool:
         return has_filler(layout, lane_count(layout, settings))
 
-    def lay_out(self, output: Output) -> LanePage:
-        if output.has_gaps:
-            return LanePage(output, gap_canvas(self.parts, output).as_lanes())
-        layout, written = self.parts.layout, output.request.begun + output.parts[0]
+    def lay_out(self, sequence: SequenceState) -> LaneBlockState:
+        if sequence.has_gaps:
+            return LaneBlockState(sequence, gap_canvas(self.parts, sequence).as_lanes())
+        layout, written = self.parts.layout, sequence.request.begun + sequence.generated[0]
         lanes, width = lane_count(layout, self.settings), self.settings.lane_tokens
-        canvas = lane_block(layout, output.context[0], written, output.wanted, lanes, width, self.parts.causal)
-        return LanePage(output, canvas)
+        canvas = lane_block(layout, sequence.context[0], written, sequence.wanted, lanes, width, self.parts.causal)
+        return LaneBlockState(sequence, canvas)
 
-    def rows_of_logits(self, page: Page) -> int:
-        return len(page.widths)
+    def rows_of_logits(self, block: BlockState) -> int:
+        return len(block.widths)
 
-    def decode(self, denoiser: Denoiser, chooser: Chooser, pages: Sequence[Page], drafts: bool) -> Iterator[None]:
-        for _ in _follow_lanes(denoiser, chooser, cast(Sequence[LanePage], pages), drafts):
+    def decode(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+    ) -> Iterator[None]:
+        for _ in _follow_lanes(denoiser, token_sampler, cast(Sequence[LaneBlockState], blocks), drafts):
             yield
-            if self.controls.out_of_time(self.settings):
+            if self.call_options.out_of_time(self.settings):
                 return

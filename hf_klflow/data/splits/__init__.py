@@ -1,0 +1,1 @@
+"""From a source to its training and validation splits."""

@@ -1,0 +1,164 @@
+"""Turns requests into tokens, block by block: lays out canvases, batches them, and runs a sampler on each batch."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+from tqdm.auto import tqdm
+from transformers import CompileConfig
+
+from hf_klflow.common.upstream import attention_of
+from hf_klflow.flow.noise import derive_seed
+from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.call_options import CallOptions
+from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.sequence_state import Request, SequenceState
+from hf_klflow.generation.settings import MAX_SEQUENCES, KLFlowGenerationConfig
+from hf_klflow.generation.streaming import Stream
+from hf_klflow.generation.token_sampler import TokenSampler
+from hf_klflow.network.batch import Batch
+from hf_klflow.network.converted import bind
+from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.network.guidance import GuidedDenoiser
+from hf_klflow.network.kv_cache import KVCache
+from hf_klflow.network.parts import ModelParts
+from hf_klflow.network.pretrained import PretrainedBackbone
+from hf_klflow.network.rotary import length_scaling
+
+# The float32 state of one batch is kept under this many elements; a larger call runs as several batches.
+CPU_STATE = 2**28
+ACCELERATOR_STATE = 2**31
+
+
+def _obstacle_to_static_cache(decoder: Decoder) -> str | None:
+    settings, backbone = decoder.settings, decoder.parts.backbone
+    if not (decoder.parts.causal and isinstance(backbone, PretrainedBackbone)):
+        return "only a causal parent has a cache. Use model.compile() instead"
+    config = backbone.parent.config.get_text_config()
+    obstacles = {
+        "it is for sampler='lanes'": not decoder.has_static_steps,
+        "it cannot go with use_cache=False or guidance_scale": not settings.use_cache or settings.guidance_scale != 1,
+        "this parent's rotary frequencies change with the length": length_scaling(config, 0),
+        "it needs SDPA or eager attention": attention_of(config) == "flex_attention",
+    }
+    return next((reason for reason, holds in obstacles.items() if holds), None)
+
+
+class _BlockLoop:
+    def __init__(self, decoder: Decoder, streams: Mapping[SequenceState, Stream], bar: tqdm) -> None:
+        self.decoder = decoder
+        self.parts = decoder.parts
+        self.settings = decoder.settings
+        self.call_options = decoder.call_options
+        self.streams = streams
+        self.bar = bar
+        self.kv_caches: list[tuple[KVCache, list[BlockState]]] = []
+        self.static = self.settings.cache_implementation == "static"
+        if self.static and (obstacle := _obstacle_to_static_cache(decoder)):
+            raise ValueError(f"cache_implementation='static' cannot apply: {obstacle}.")
+        if self.call_options.compile_config is not None and not self.static:
+            raise ValueError("compile_config needs cache_implementation='static'. Otherwise call model.compile().")
+
+    def _batches(self, blocks: list[BlockState]) -> Iterator[list[BlockState]]:
+        """Pages share a batch if they take equally many steps."""
+
+        def steps(block: BlockState) -> int:
+            return self.decoder.steps(block) or 0
+
+        elements = CPU_STATE if self.parts.device.type == "cpu" else ACCELERATOR_STATE
+        for _, group in itertools.groupby(sorted(blocks, key=steps), steps):
+            alike = list(group)
+            size = max(1, elements // (len(self.parts.log_unigram) * max(map(self.decoder.rows_of_logits, alike))))
+            yield from (alike[start : start + size] for start in range(0, len(alike), size))
+
+    def _kv_cache(self, blocks: list[BlockState]) -> KVCache:
+        """The cache of these sequences' last block, if their context has only grown since."""
+        for index, (kv_cache, earlier) in enumerate(self.kv_caches):
+            found = {
+                block.sequence: (row, block.canvas.tokens[: kv_cache.known[row] + 1])
+                for row, block in enumerate(earlier)
+            }
+            if all(block.sequence in found and _begins(block, found[block.sequence][1]) for block in blocks):
+                kv_cache.keep([found[block.sequence][0] for block in blocks])
+                return self.kv_caches.pop(index)[0]
+        usual = CompileConfig() if self.parts.device.type == "cuda" else None  # as in transformers
+        return KVCache(len(blocks), self.settings.use_cache, self.static, self.call_options.compile_config or usual)
+
+    def _denoiser(self, blocks: list[BlockState], kv_cache: KVCache | None) -> Denoiser:
+        canvases, scale = [block.canvas for block in blocks], self.settings.guidance_scale
+        batch = Batch.of(canvases, self.parts.device, [block.seed for block in blocks])
+        if scale == 1:
+            return bind(self.parts, batch, kv_cache)
+        return GuidedDenoiser(self.parts, batch, canvases, scale, self.settings.use_cache)
+
+    def _decode_block(self, blocks: list[BlockState], kv_cache: KVCache | None) -> None:
+        denoiser = self._denoiser(blocks, kv_cache)
+        token_sampler = TokenSampler.of(denoiser, blocks, self.call_options.processors(self.settings))
+        watched = [(block, self.streams[block.sequence]) for block in blocks if block.sequence in self.streams]
+        drafted = [(block, stream) for block, stream in watched if stream.takes_drafts]
+        self.bar.total = self.bar.n + (self.decoder.steps(blocks[0]) or max(max(block.widths) for block in blocks))
+        for _ in self.decoder.decode(denoiser, token_sampler, blocks, bool(drafted)):
+            for block, stream in drafted:
+                stream.draft(block.draft_text())
+            for block in blocks:
+                block.settle(finished=False)
+            for _, stream in watched:
+                stream.send(block_ends=False)
+            self.bar.update()
+        for block in blocks:
+            block.settle(finished=True)
+        for _, stream in watched:
+            stream.send(block_ends=True)
+
+    def write(self, sequences: Sequence[SequenceState]) -> None:
+        keeps_cache = self.parts.causal and self.settings.guidance_scale == 1  # guidance has a cache for each block
+        while blocks := [self.decoder.lay_out(sequence) for sequence in sequences if not sequence.done]:
+            kv_caches = []
+            for group in self._batches(blocks):
+                kv_cache = self._kv_cache(group) if keeps_cache else None
+                self._decode_block(group, kv_cache)
+                if kv_cache is not None and not all(block.sequence.done for block in group):
+                    kv_caches.append((kv_cache, group))
+            self.kv_caches = kv_caches
+            if self.call_options.out_of_time(self.settings):
+                return
+
+
+def _begins(block: BlockState, tokens: list[int]) -> bool:
+    return len(tokens) <= block.canvas.slots[0].start and block.canvas.tokens[: len(tokens)] == tokens
+
+
+def start_sequences(
+    request: Request, seed: int | None, parts: ModelParts, settings: KLFlowGenerationConfig, call_options: CallOptions
+) -> list[SequenceState]:
+    """`num_return_sequences` empty outputs. Without a seed, every request has the same noise."""
+    numbers = range(settings.num_return_sequences)
+    seeds = (number if seed is None else derive_seed(seed, request.index, number) for number in numbers)
+    return [SequenceState(request, each, parts, settings, call_options) for each in seeds]
+
+
+@torch.no_grad()
+def finish_sequences(
+    decoder: Decoder, sequences: Sequence[SequenceState], streams: Mapping[SequenceState, Stream]
+) -> None:
+    """Writes until all are done. An output's own settings may differ from the decoder's in when it stops."""
+    shown = decoder.call_options.progress_bar
+    with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not shown) as bar:
+        _BlockLoop(decoder, streams, bar).write(sequences)
+    for stream in streams.values():
+        stream.finish()
+
+
+def write(decoder: Decoder, requests: Sequence[Request], seed: int | None) -> list[SequenceState]:
+    """`num_return_sequences` finished outputs for each request, in order."""
+    parts, settings, call_options = decoder.parts, decoder.settings, decoder.call_options
+    count, streamer = len(requests) * settings.num_return_sequences, call_options.streamer
+    if count > MAX_SEQUENCES:
+        raise ValueError(f"One batch may hold {MAX_SEQUENCES:,} sequences, and this one has {count:,}. Split it.")
+    if streamer is not None and count != 1:
+        raise ValueError(f"A streamer shows one sequence, and this call writes {count}.")
+    sequences = [
+        sequence for request in requests for sequence in start_sequences(request, seed, parts, settings, call_options)
+    ]
+    finish_sequences(decoder, sequences, {} if streamer is None else {sequences[0]: Stream(streamer, sequences[0])})
+    return sequences

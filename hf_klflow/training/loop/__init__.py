@@ -1,0 +1,1 @@
+"""What `Trainer`'s loop calls: the optimizer, guards, validation and checkpoints."""

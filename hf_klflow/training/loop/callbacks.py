@@ -1,0 +1,56 @@
+"""What `KLFlowTrainer` does at the events of `Trainer`'s loop."""
+
+import shutil
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from hf_klflow.model.files import ADAPTER_SETTINGS
+from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
+
+
+class FiniteGuard(TrainerCallback):
+    """Stops before an update that would spoil the weights. It reads from the device once for each update."""
+
+    def __init__(self) -> None:
+        self.losses: list[Tensor] = []
+
+    def on_pre_optimizer_step(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: object
+    ) -> None:
+        loss, self.losses = torch.stack(self.losses).sum().float(), []
+        gradients = [] if args.fp16 else [p.grad for p in model.parameters() if p.grad is not None]  # fp16 skips them
+        norm = nn.utils.get_total_norm(gradients)
+        norm = norm.full_tensor() if hasattr(norm, "full_tensor") else norm
+        for name, value in zip(("loss", "gradient norm"), torch.stack([loss, norm.to(loss)]).tolist(), strict=True):
+            if not abs(value) < torch.inf:
+                last = last_whole_checkpoint(args.output_dir)
+                half = any(parameter.dtype == torch.float16 for parameter in model.parameters())
+                raise FloatingPointError(
+                    f"The {name} is {value} in step {state.global_step + 1}, so training stopped before that update. "
+                    + (f"The last good checkpoint is {last}. " if last else "No checkpoint was saved yet. ")
+                    + ("Train float16 weights as float32." if half else "Try a lower learning_rate.")
+                )
+
+
+class Housekeeping(TrainerCallback):
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer, self.first_step = trainer, 0
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        self.first_step = state.global_step
+        if self.trainer.is_fsdp_enabled:  # so that the weights are gathered around these too
+            for method in ("_write", "nll_bound", "nll"):
+                torch.distributed.fsdp.register_fsdp_forward_method(self.trainer.model, method)
+
+    def on_push_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        """`Trainer` copies only a checkpoint's weights and settings to the folder that it pushes."""
+        if push := getattr(self.trainer, "push_in_progress", None):  # only a run with push_to_hub has it by now
+            push.wait_until_done()  # otherwise the files would change under it, and it would fail
+        source, target = Path(args.output_dir, f"checkpoint-{state.global_step}"), Path(args.output_dir)
+        for module in source.glob("*.py"):
+            shutil.copy(module, target)
+        if (source / ADAPTER_SETTINGS).exists():
+            shutil.copytree(source / ADAPTER_SETTINGS, target / ADAPTER_SETTINGS, dirs_exist_ok=True)

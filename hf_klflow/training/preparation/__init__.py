@@ -1,0 +1,1 @@
+"""What is settled before the first step: the layout, the weights that learn, and the length of the run."""

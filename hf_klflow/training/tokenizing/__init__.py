@@ -1,0 +1,1 @@
+"""From a dataset's texts, pairs and chats to rows of tokens."""
