@@ -169,7 +169,8 @@ class KLFlowPipeline(Pipeline):
         if isinstance(text_inputs, tuple):
             text_inputs = list(text_inputs)
         elif isinstance(text_inputs, Iterable) and not isinstance(text_inputs, str | bytes | list | dict | Chat):
-            sized, text_inputs = hasattr(text_inputs, "__len__"), (item for item in text_inputs)
+            sized = hasattr(text_inputs, "__len__")
+            text_inputs = (item for item in text_inputs)
             text_inputs = list(text_inputs) if sized else text_inputs
         return [] if text_inputs == [] else super().__call__(text_inputs, **kwargs)
 
@@ -244,7 +245,8 @@ class KLFlowPipeline(Pipeline):
         return {"texts": texts, "request": request}
 
     def _prompt(self, text: str, arguments: Arguments, add_special_tokens: bool | None) -> Item:
-        layout, codec = Layout.of(self.model.config), self._codec
+        layout = Layout.of(self.model.config)
+        codec = self._codec
         if (layout.chat or (self.tokenizer.chat_template and not layout.trained)) and codec.template.is_rendered(text):
             _refuse_template_arguments(arguments, "this prompt is rendered already")
             return {"form": "raw", "request": Request(codec.encode_all([text], markup=True), 0)}
@@ -259,7 +261,9 @@ class KLFlowPipeline(Pipeline):
         return {"texts": [text, ""], "request": request}
 
     def _chat(self, given: Sequence[Mapping[str, object]], arguments: Arguments, continues: bool | str | None) -> Item:
-        layout, codec, messages = Layout.of(self.model.config), self._codec, plain_messages(given)
+        layout = Layout.of(self.model.config)
+        codec = self._codec
+        messages = plain_messages(given)
         begun = len(messages) > 1 and messages[-1]["role"] == "assistant"
         if continues and not begun:
             raise ValueError("continue_final_message needs a chat that ends with the assistant's message to somebody.")
@@ -317,7 +321,8 @@ class KLFlowPipeline(Pipeline):
         skip_special_tokens: bool | None = None,
         clean_up_tokenization_spaces: bool = False,
     ) -> list[Record]:
-        outputs, skip = item["outputs"], skip_special_tokens
+        outputs = item["outputs"]
+        skip = skip_special_tokens
         if return_tensors:
             return [
                 {"generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]])} for o in outputs
@@ -349,7 +354,8 @@ class KLFlowPipeline(Pipeline):
     def _record(
         self, item: Item, output: SequenceState, full: bool, skip: bool | None, tidy: Callable[[str], str]
     ) -> Record:
-        given, fields = item["given"], {name: tidy(text) for name, text in self._fields(item, output, skip).items()}
+        given = item["given"]
+        fields = {name: tidy(text) for name, text in self._fields(item, output, skip).items()}
         if full and isinstance(given, Chat):
             if "begun" in item:
                 *earlier, last = given.messages

@@ -87,7 +87,8 @@ def run(args: argparse.Namespace) -> None:
     splits = {name: other for name, other in splits.items() if other is not split}
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="\n")
-    report, printed = Report(), 0
+    report = Report()
+    printed = 0
     for row in islice(read_rows(split.parts, options.columns, report), args.limit):
         print(json.dumps(row, ensure_ascii=False))
         printed += 1

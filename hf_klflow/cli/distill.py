@@ -37,7 +37,8 @@ def run(args: argparse.Namespace) -> None:
     settings = runs.given(args, ["temperature"])
     check_number("--temperature", settings.get("temperature", 1), 1e-4, 1e4)
     checkpoint = runs.find_checkpoint(args)
-    tokenizer, inputs = load_tokenizer(args.tokenizer or args.model), runs.read_inputs(args)
+    tokenizer = load_tokenizer(args.tokenizer or args.model)
+    inputs = runs.read_inputs(args)
     runs.use_small_batches(args, inputs.arguments)
     with contextlib.redirect_stdout(sys.stderr):  # peft prints
         if base_of(source := locate(args.model), {}):

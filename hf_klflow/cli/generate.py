@@ -96,7 +96,8 @@ def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
         model = (
             model.bfloat16() if model.config.hidden_size >= BF16_WIDTH and not model.config.parent else model.float()
         )
-    tokenizer, fast_path = load_tokenizer(args.tokenizer or args.model), FAST_PATHS[args.fast_path]
+    tokenizer = load_tokenizer(args.tokenizer or args.model)
+    fast_path = FAST_PATHS[args.fast_path]
     return KLFlowPipeline(model.to(device), tokenizer, device=device, split_between_processes=True, fast_path=fast_path)
 
 

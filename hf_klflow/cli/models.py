@@ -29,7 +29,8 @@ def locate(name: str, what: str = "model") -> str:
 
 
 def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
-    path, options = locate(name, "tokenizer"), dict[str, object]()
+    path = locate(name, "tokenizer")
+    options = dict[str, object]()
     with contextlib.suppress(OSError):  # which comes again below, with a plainer message
         path, options = tokenizer_source(path, {})
     if os.path.isdir(path) and not any(glob.glob(pattern, root_dir=path) for pattern in ("tokenizer*", "vocab*")):

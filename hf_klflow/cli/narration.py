@@ -79,9 +79,11 @@ def _prompt(row: Row, gaps: bool) -> str:
 
 def show_sample(trainer: KLFlowTrainer, rows: Data) -> None:
     """Every process generates, since sharded weights need them all."""
-    model, args = trainer.model.eval(), trainer.args
+    model = trainer.model.eval()
+    args = trainer.args
     gaps = bool(args.tasks) and not {"continue", "answer"} & set(args.tasks or ())
-    prompt, answers = _prompt(first_row(rows), gaps), Layout.of(model.config).answer_tokens and not gaps
+    prompt = _prompt(first_row(rows), gaps)
+    answers = Layout.of(model.config).answer_tokens and not gaps
     pipe = KLFlowPipeline(model, trainer.processing_class, device=model.device, fast_path=False)
     options = {} if gaps else {"gap_marker": None, "max_new_tokens": SAMPLE_TOKENS, "return_full_text": not answers}
     try:

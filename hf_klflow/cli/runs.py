@@ -145,7 +145,8 @@ def _card_names(args: argparse.Namespace) -> CardNames:
 
 
 def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardNames) -> dict[str, object]:
-    folder, progress = trainer.args.output_dir, Progress()
+    folder = trainer.args.output_dir
+    progress = Progress()
     for callback in (PrinterCallback, ProgressCallback):
         trainer.pop_callback(callback)
     trainer.add_callback(progress)
@@ -158,7 +159,8 @@ def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardN
         raise KeyboardInterrupt(f"--resume goes on from {last}." if last else "No checkpoint was saved yet.") from None
     finally:
         progress.close()
-    push, trainer.args.push_to_hub = trainer.args.push_to_hub, False  # the push comes with the card below
+    push = trainer.args.push_to_hub
+    trainer.args.push_to_hub = False  # the push comes with the card below
     trainer.save_model()  # before anything else can fail
     trainer.args.push_to_hub = push
     if trainer.eval_dataset is not None:

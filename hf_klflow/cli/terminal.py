@@ -24,13 +24,16 @@ def wrap(text: str, columns: int) -> list[str]:
     """The lines that `text` takes on a screen, where East Asian characters and emoji are two cells wide."""
     lines = []
     for paragraph in printable(text).replace("\r", "").expandtabs().split("\n"):
-        line, used = "", 0
+        line = ""
+        used = 0
         for character in paragraph:
             width = 2 if unicodedata.east_asian_width(character) in "WF" else 1
             if used + width > columns:
                 lines.append(line)
-                line, used = "", 0
-            line, used = line + character, used + width
+                line = ""
+                used = 0
+            line = line + character
+            used = used + width
         lines.append(line)
     return lines
 
@@ -57,7 +60,8 @@ class DraftView:
         up = f"\x1b[{self.height}A" if self.height else ""
         sys.stdout.write(f"\r{up}\x1b[J\x1b[33m" + "".join(f"{line}\n" for line in lines) + "\x1b[0m")
         sys.stdout.flush()
-        self.height, self.drawn_at = len(lines), time.monotonic()
+        self.height = len(lines)
+        self.drawn_at = time.monotonic()
 
     def show(self, frame: Frame) -> None:
         columns, rows = shutil.get_terminal_size()

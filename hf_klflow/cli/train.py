@@ -61,7 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _model_and_tokenizer(
     args: argparse.Namespace, checkpoint: str | None, rows: Data
 ) -> tuple[KLFlowModel, PreTrainedTokenizerBase]:
-    shape, adjustments = runs.given(args, ARCHITECTURE), runs.given(args, ADJUSTABLE)
+    shape = runs.given(args, ARCHITECTURE)
+    adjustments = runs.given(args, ADJUSTABLE)
     attention = runs.given(args, ["attn_implementation"])
     if checkpoint and not args.lora_rank:
         if os.path.exists(os.path.join(checkpoint, "adapter_config.json")):
@@ -100,7 +101,8 @@ def _check(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check(args)
-    checkpoint, inputs = runs.find_checkpoint(args), runs.read_inputs(args)
+    checkpoint = runs.find_checkpoint(args)
+    inputs = runs.read_inputs(args)
     model, tokenizer = _model_and_tokenizer(args, checkpoint, inputs.rows)
     if model.config.parent:
         runs.use_small_batches(args, inputs.arguments)

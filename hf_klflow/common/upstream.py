@@ -17,7 +17,7 @@ from typing import Any
 from huggingface_hub.errors import EntryNotFoundError
 from transformers import AutoConfig, Pipeline, PreTrainedConfig, PreTrainedModel, pipelines
 from transformers.models.auto import auto_factory
-from transformers.utils import cached_file, chat_template_utils
+from transformers.utils import cached_file, chat_template_utils, hub
 
 
 def optional_file(source: str | os.PathLike[str], name: str, **options: object) -> str | None:
@@ -101,7 +101,8 @@ def redirect_tokenizers(model_type: str, locate: Callable[..., tuple[str, dict[s
 
     def resolve(original: Callable[..., object], **kwargs: Any) -> object:
         if getattr(kwargs["config"], "model_type", None) == model_type and kwargs["tokenizer"] is None:
-            name, options = kwargs["model_name"], {**kwargs["model_kwargs"], **kwargs["hub_kwargs"]}
+            name = kwargs["model_name"]
+            options = {**kwargs["model_kwargs"], **kwargs["hub_kwargs"]}
             if name is not None and (found := locate(name, options))[0] != name:
                 kwargs["model_name"] = found[0]
                 kwargs["hub_kwargs"] = {**kwargs["hub_kwargs"], "revision": found[1].get("revision")}
@@ -128,6 +129,16 @@ def accept_default_model(path: str) -> None:
     """`pipeline` warns that a default model may change on the Hub. One inside a package does not."""
     warning = f"No model was supplied, defaulted to {path} "
     logging.getLogger(pipelines.__name__).addFilter(lambda record: not str(record.msg).startswith(warning))
+
+
+def check_names(check: Callable[[str], None]) -> None:
+    """Every loader of transformers asks for its files here. `check` may refuse a name before it goes to the Hub."""
+
+    def fetch(original: Callable[..., object], path_or_repo_id: object, *args: object, **kwargs: object) -> object:
+        check(str(path_or_repo_id))
+        return original(path_or_repo_id, *args, **kwargs)
+
+    _wrap(hub, "cached_files", fetch)
 
 
 def extend_peft(owner: type, is_ours: Callable[..., bool], **wrappers: Callable[..., object]) -> None:
@@ -165,7 +176,8 @@ def shard_embeddings_with_root(module: ModuleType, is_ours: Callable[[PreTrained
     def prepare(original: Callable[..., object], accelerator: Any, model: PreTrainedModel) -> object:
         if not is_ours(model):
             return original(accelerator, model)
-        plugin, getters = accelerator.state.fsdp_plugin, ("get_input_embeddings", "get_output_embeddings")
+        plugin = accelerator.state.fsdp_plugin
+        getters = ("get_input_embeddings", "get_output_embeddings")
         ends = {getattr(model, name)() for name in getters}
         holders = {type(each).__name__ for each in model.modules() if not ends.isdisjoint(each.modules())}
         if blocks := plugin.transformer_cls_names_to_wrap:

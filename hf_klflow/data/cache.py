@@ -48,7 +48,8 @@ def cached(
     with FileLock(f"{entry}.lock"):  # the processes of a distributed run build it once
         if not entry.exists():
             with tempfile.TemporaryDirectory(dir=root, prefix="incomplete-") as scratch:
-                folder, optional = Path(scratch, "entry"), frozenset[str]()
+                folder = Path(scratch, "entry")
+                optional = frozenset[str]()
                 folder.mkdir()
                 while missing := _write(read(report := Report()), folder, layout, optional):
                     optional |= missing  # start again, so that chats need no field that none of them has

@@ -180,7 +180,8 @@ def _stream(
     split: Split, options: Options, layout: _Layout, *, size: int | None, seed: int, limit: int | None = None
 ) -> dict[str, IterableDataset]:
     """What the first rows show is told at once, since the stream itself is not read until training has begun."""
-    start, found = Report(), set[str]()
+    start = Report()
+    found = set[str]()
     rows = read_rows(split.parts, options.columns, start, layout)
     with suppress(ValueError):  # a bad row is an error only when the stream comes to it
         for row in islice(rows, _FIELD_SEARCH_ROWS if "messages" in layout else 1):
@@ -210,7 +211,8 @@ def _training_rows(
     seed: int,
     parts: list[Part],
 ) -> Iterator[Row]:
-    report, logged = Report(), list[str]()
+    report = Report()
+    logged = list[str]()
     try:
         rows = read_rows(parts, options.columns, report, layout)
         for number, (target, row) in enumerate(route(rows, frozenset(held), seed, name, report), 1):

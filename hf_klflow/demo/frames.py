@@ -37,7 +37,8 @@ def to_spans(codec: TextCodec, tokens: list[int], confidence: list[float]) -> li
     """A span for each token, or for the few that share a character, which gets the lowest of their confidences."""
     spans = []
     for _, group in itertools.groupby(zip(tokens, confidence, strict=True), lambda pair: math.isnan(pair[1])):
-        run, start = list(group), 0
+        run = list(group)
+        start = 0
         for stop, text in codec.pieces([token for token, _ in run]):
             spans.append(Span(text, min(value for _, value in run[start:stop])))
             start = stop
@@ -46,7 +47,9 @@ def to_spans(codec: TextCodec, tokens: list[int], confidence: list[float]) -> li
 
 def _respaced(codec: TextCodec, spans: list[Span]) -> list[Span]:
     """Without the spaces that the pipeline's text would not have. Each is at the start of its span."""
-    text, place, respaced = codec.respaced("".join(span.text for span in spans), before="a"), 0, []
+    text = codec.respaced("".join(span.text for span in spans), before="a")
+    place = 0
+    respaced = []
     for span in spans:
         respaced.append(span if text.startswith(span.text, place) else span._replace(text=span.text.removeprefix(" ")))
         place += len(respaced[-1].text)
@@ -63,8 +66,12 @@ class FrameStreamer(DraftStreamer):
         on_frame: Callable[[Frame], None],
         on_end: Callable[[], None] = lambda: None,
     ) -> None:
-        self.codec, self.show_prompt, self.on_frame, self.on_end = codec, show_prompt, on_frame, on_end
-        self.step, self.blocks = 0, 0
+        self.codec = codec
+        self.show_prompt = show_prompt
+        self.on_frame = on_frame
+        self.on_end = on_end
+        self.step = 0
+        self.blocks = 0
         self.finished: list[Span] = []
         self.draft = DraftText([], [], [])
 
@@ -78,7 +85,8 @@ class FrameStreamer(DraftStreamer):
             self.finished = [Span(self.codec.respaced(self.codec.decode(kept)), math.nan)]
 
     def show(self, draft: DraftText) -> None:
-        self.step, self.draft = self.step + 1, draft
+        self.step = self.step + 1
+        self.draft = draft
         edges = itertools.pairwise([*(draft.seams or [0]), None])
         parts = [to_spans(self.codec, draft.tokens[start:stop], draft.confidence[start:stop]) for start, stop in edges]
         spans, lanes = (self.finished, tuple(parts)) if draft.seams else (self.finished + parts[0], ())
@@ -124,6 +132,7 @@ def colour(confidence: float) -> tuple[int, int, int]:
     """Orange for a guess, through pale yellow, to light blue for a certain token. Dark text is legible on all."""
     stops = ((253, 150, 80), (255, 244, 200), (190, 222, 245))
     index = min(int(2 * confidence), 1)
-    share, pairs = 2 * confidence - index, zip(stops[index], stops[index + 1], strict=True)
+    share = 2 * confidence - index
+    pairs = zip(stops[index], stops[index + 1], strict=True)
     red, green, blue = (round(low + share * (high - low)) for low, high in pairs)
     return red, green, blue

@@ -79,7 +79,8 @@ def _introduction(pipe: KLFlowPipeline, name: str) -> str:
 def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlowPipeline | None = None) -> "Blocks":
     """`for_flow` takes the place of `pipe` for gaps and for the paper's samplers."""
     gr = require("gradio", "demo")
-    saved, layout = pipe.model.generation_config, Layout.of(pipe.model.config)
+    saved = pipe.model.generation_config
+    layout = Layout.of(pipe.model.config)
     usual = saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 512)
     usual_steps = math.ceil(usual / saved.tokens_per_step) if saved.tokens_per_step else saved.num_inference_steps
     usual_steps = min(usual_steps, MAX_STEPS)
@@ -99,14 +100,16 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
             settings["num_inference_steps"] = steps
         if "<mask>" not in text and length != usual:
             settings["max_new_tokens"] = length
-        shown_at, run["stop"] = 0.0, False
+        shown_at = 0.0
+        run["stop"] = False
         try:
             if len(text) > MAX_CHARACTERS:
                 raise ValueError(f"The text has {len(text):,} characters, and this page takes {MAX_CHARACTERS:,}.")
             with contextlib.closing(frames(writer, text, **settings)) as forming:
                 for frame in forming:
                     time.sleep(max(0.0, shown_at + FRAME_SECONDS - time.monotonic()))
-                    shown_at, stopped = time.monotonic(), run["stop"]
+                    shown_at = time.monotonic()
+                    stopped = run["stop"]
                     yield _show(frame, stopped), frame.result or ""
                     if stopped:
                         return
@@ -124,7 +127,8 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
                 hint = f"Type {task}. Put <mask> where a gap should be filled."
                 text = gr.Textbox(label="Your text", placeholder=hint, lines=2)
                 with gr.Row():
-                    go, stop = gr.Button("Write", variant="primary", min_width=100), gr.Button("Stop", min_width=100)
+                    go = gr.Button("Write", variant="primary", min_width=100)
+                    stop = gr.Button("Stop", min_width=100)
                 canvas = gr.HTML(_canvas("Ready", ""), elem_id="canvas")
                 result = gr.Textbox(label="Result", interactive=False, buttons=["copy"], max_lines=6, elem_id="result")
             with gr.Column(scale=2, min_width=280):
@@ -138,7 +142,8 @@ def build_page(pipe: KLFlowPipeline, name: str, examples: bool, for_flow: KLFlow
                 if examples:
                     gr.Examples([[example] for example in EXAMPLES], text)
         run = gr.State({})  # one for each visitor. Gradio's own `cancels` can swallow the next click on Write.
-        controls, options = [text, sampler, steps, lanes, seed, length, gap, run], {"show_progress": "hidden"}
+        controls = [text, sampler, steps, lanes, seed, length, gap, run]
+        options = {"show_progress": "hidden"}
         gr.on([go.click, text.submit], write, controls, [canvas, result], trigger_mode="always_last", **options)
         stop.click(lambda run: run.update(stop=True), run, **options)
         sampler.change(

@@ -36,7 +36,10 @@ def run_tests(program: str, tests: str, timeout: float, memory_mb: int) -> str:
     # The limit on CPU time ends a loop even if this process is killed before it can do so.
     limits = {"AS": memory_mb * 2**20, "CPU": int(timeout) + 2, "FSIZE": LARGEST_FILE, "CORE": 0}
     with tempfile.TemporaryDirectory(prefix="klflow-", ignore_cleanup_errors=True) as folder:
-        work, proof, job, word = Path(folder, "work"), Path(folder, "proof"), Path(folder, "job"), secrets.token_hex()
+        work = Path(folder, "work")
+        proof = Path(folder, "proof")
+        job = Path(folder, "job")
+        word = secrets.token_hex()
         work.mkdir()
         proof.touch()
         task = {"program": program, "tests": tests, "proof": str(proof), "word": word}

@@ -69,7 +69,8 @@ def mean(name: str, values: Sequence[float]) -> dict[str, float | None]:
 
 def ratio(name: str, totals: Sequence[float], sizes: Sequence[float]) -> dict[str, float | None]:
     """Σ totals / Σ sizes. The error treats documents as independent, which the tokens within one are not."""
-    count, size = len(totals), sum(sizes)
+    count = len(totals)
+    size = sum(sizes)
     if not size:
         return {name: None, f"{name}_se": None}
     value = math.fsum(totals) / size

@@ -37,7 +37,8 @@ def sample_length(pipe: KLFlowPipeline, max_new_tokens: int | None = None, min_n
     layout = Layout.of(pipe.model.config)
     if layout.answer_tokens:
         raise ValueError("This model answers prompts, and writes no text from nothing. Use seq2seq or likelihood.")
-    saved, room = pipe.model.generation_config, layout.length - len(layout.started([]))
+    saved = pipe.model.generation_config
+    room = layout.length - len(layout.started([]))
     if pipe.model.config.parent:
         room = min(room, PARENT_SAMPLE_TOKENS)
     least = saved.min_new_tokens if min_new_tokens is None else min_new_tokens

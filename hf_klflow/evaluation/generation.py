@@ -101,7 +101,8 @@ def score_generation(
     if max_tokens is not None:
         texts = cut_texts(texts, tokenizer, max_tokens)
     written = [text for text in texts if text.strip()]
-    samples, empty = TextCodec(tokenizer).encode_all(written), len(texts) - len(written)
+    samples = TextCodec(tokenizer).encode_all(written)
+    empty = len(texts) - len(written)
     return {
         **generative_perplexity(written, *causal_lm(scorer, device), batch_size=batch_size),
         **mean("entropy", [*map(unigram_entropy, samples), *[0.0] * empty]),

@@ -134,7 +134,8 @@ def grade_texts(texts: Sequence[str], judge: Judge, share: Share = map_here, *, 
     """
     check_texts("predictions", texts)
     written = [text for text in texts if text.strip()]
-    answers, empty = _ask(judge, written, ASPECTS, share), len(texts) - len(written)
+    answers = _ask(judge, written, ASPECTS, share)
+    empty = len(texts) - len(written)
     graded = [(text, answer) for text, answer in zip(written, answers, strict=True) if isinstance(answer, dict)]
     unparsed = [answer for answer in answers if isinstance(answer, str)]
     if unparsed:

@@ -41,16 +41,20 @@ def score_likelihood(
     check_texts("predictions", texts)
     check_integer("batch_size", batch_size, 1)
     check_integer("seed", seed, -(2**64))
-    model, codec, layout = pipe.model, TextCodec(pipe.tokenizer), Layout.of(pipe.model.config)
+    model = pipe.model
+    codec = TextCodec(pipe.tokenizer)
+    layout = Layout.of(pipe.model.config)
     given: list[tuple[list[int], bool]]
     if prompts is None:
         if layout.answer_tokens:
             raise ValueError("This model answers prompts, and the data is plain text. Give prompts with the answers.")
-        given, targets = [([], False)] * len(texts), codec.encode_all(texts)
+        given = [([], False)] * len(texts)
+        targets = codec.encode_all(texts)
     elif isinstance(prompts, str) or len(prompts) != len(texts):
         raise ValueError(f"prompts must be a list with one prompt for each of the {len(texts)} texts.")
     else:
-        given, targets = [prompt_tokens(pipe, prompt) for prompt in prompts], codec.encode_inner(texts)
+        given = [prompt_tokens(pipe, prompt) for prompt in prompts]
+        targets = codec.encode_inner(texts)
     sampler = sampler or ("lanes" if tokens_per_step is not None else None)
     settings = resolve_settings(
         model, None, {"sampler": sampler} | ({} if tokens_per_step is None else {"tokens_per_step": tokens_per_step})
@@ -82,7 +86,8 @@ def score_likelihood(
             yield from model.nll(**batch, tokens_per_step=lanes, tokenizer=pipe.tokenizer).tolist()
 
     nats = share(in_lanes if lanes else work, list(range(len(texts))))
-    tokens, sizes = [len(target) for target in targets], [len(text.encode()) for text in texts]
+    tokens = [len(target) for target in targets]
+    sizes = [len(text.encode()) for text in texts]
     return {
         **ratio("nats_per_token", nats, tokens),
         **perplexity(nats, tokens),

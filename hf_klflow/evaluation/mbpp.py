@@ -42,7 +42,9 @@ class Problem:
 def make_problem(row: Mapping[str, Any], share: float, seed: int) -> Problem:
     """From a row of MBPP, full or sanitized. At least one line is hidden."""
     check_number("The share of hidden lines", share, 0, 1)
-    description, code, tests = row.get("text", row.get("prompt")), row.get("code"), row.get("test_list")
+    description = row.get("text", row.get("prompt"))
+    code = row.get("code")
+    tests = row.get("test_list")
     if not (isinstance(description, str) and isinstance(code, str) and isinstance(tests, list) and code and tests):
         raise ValueError(
             f"A problem needs MBPP's 'text', 'code' and a list 'test_list', none empty. This has: {', '.join(row)}."
@@ -61,9 +63,11 @@ def fill_problems(
 
     Also the number of those ("too_long"), and of others whose gaps are too narrow for a true line ("narrow_gaps").
     """
-    layout, codec = Layout.of(pipe.model.config), TextCodec(pipe.tokenizer)
+    layout = Layout.of(pipe.model.config)
+    codec = TextCodec(pipe.tokenizer)
     resolved = resolve_settings(pipe.model, None, settings)
-    inputs, narrow = {}, 0
+    inputs = {}
+    narrow = 0
     for index, problem in enumerate(problems):
         pieces, lines = codec.encode_gaps(problem.pieces, problem.lines)
         given = len(codec.encode(problem.description)) + sum(map(len, [layout.started(pieces[0]), *pieces[1:]]))
@@ -71,6 +75,7 @@ def fill_problems(
             inputs[index] = Input(_GAP.join(problem.pieces), problem.description, _GAP)
             narrow += max(map(len, lines)) > width
     programs = generate(pipe, list(inputs.values()), seed, batch_size=batch_size, **settings)
-    written, failed = dict(zip(inputs, programs, strict=True)), [None] * resolved.num_return_sequences
+    written = dict(zip(inputs, programs, strict=True))
+    failed = [None] * resolved.num_return_sequences
     counts = {"too_long": len(problems) - len(inputs), "narrow_gaps": narrow}
     return [written.get(index, failed) for index in range(len(problems))], counts

@@ -42,7 +42,8 @@ class _Metric(evaluate.Metric):
 
     def add_batch(self, *, predictions: Iterable[object] = (), **inputs: object) -> None:
         """Adds a list of examples."""
-        if isinstance(predictions, str):  # it would be read as a list of letters
+        # A lone string would be read as a list of letters.
+        if isinstance(predictions, str):
             raise TypeError("predictions must be a list.")
         super().add_batch(predictions=[self._wrap(prediction) for prediction in predictions], **inputs)
 

@@ -51,9 +51,12 @@ class _Marks(ast.NodeTransformer):
     """Marks tests as it visits them, and counts as they run. A runner's call would look for files, so it goes."""
 
     def __init__(self, tree: ast.Module) -> None:
-        self.runners, self.plain = _runner_names(tree), list(tree.body)
+        self.runners = _runner_names(tree)
+        self.plain = list(tree.body)
         self.waiting: set[int] = set()  # the marks of what has yet to run
-        self.asserts, self.asserted, self.failed = any(map(_is_assertion, ast.walk(tree))), False, False
+        self.asserts = any(map(_is_assertion, ast.walk(tree)))
+        self.asserted = False
+        self.failed = False
 
     def visit(self, node: ast.AST) -> ast.AST:
         calls = (each for each in ast.walk(node) if isinstance(each, ast.Call))
@@ -131,24 +134,29 @@ def _run_class(kind: type) -> None:
         for name in (name for name in dir(kind) if name.startswith("test") and callable(getattr(kind, name))):
             for arguments in _cases(getattr(kind, name)):
                 instance = kind()
-                test, setup = getattr(instance, name), getattr(instance, "setup_method", lambda: None)
+                test = getattr(instance, name)
+                setup = getattr(instance, "setup_method", lambda: None)
                 setup(*[test][: len(inspect.signature(setup).parameters)])
                 _call(test, arguments)
 
 
 def run(program: str, tests: str) -> None:
     """Returns only if every test ran and passed."""
-    module, tree = types.ModuleType("solution"), ast.parse(tests)
-    nodes, marks = list(ast.walk(tree)), _Marks(tree)
+    module = types.ModuleType("solution")
+    tree = ast.parse(tests)
+    nodes = list(ast.walk(tree))
+    marks = _Marks(tree)
     marks.generic_visit(tree)
     marked = compile(ast.fix_missing_locations(tree), "tests", "exec")
-    sys.modules["solution"], space = module, vars(module)
+    sys.modules["solution"] = module
+    space = vars(module)
     exec(compile(program, "solution", "exec"), space)  # as an import, so its own main block does not run
     space.update({"__name__": "__main__", _MARKS: marks})
     sys.modules["__main__"] = module
     try:
         exec(marked, space)
-    except SystemExit as leaving:  # the tests may end so, but the program may not end them
+    except SystemExit as leaving:
+        # The tests may finish by exiting. An exit in the program under test is a failure.
         if leaving.code or any(frame.filename == "solution" for frame in traceback.extract_tb(leaving.__traceback__)):
             raise
     for node in nodes:
@@ -163,7 +171,9 @@ def run(program: str, tests: str) -> None:
 def main() -> None:
     import resource
 
-    job, write, leave = json.load(sys.stdin), os.write, os._exit
+    job = json.load(sys.stdin)
+    write = os.write
+    leave = os._exit
     for name, limit in job["limits"].items():
         try:
             resource.setrlimit(getattr(resource, name), (limit, limit))

@@ -37,7 +37,8 @@ class _Words:
                 spaced = not unicodedata.name(character, "").startswith(_UNSPACED)
                 if not (in_word and joins and spaced):
                     words.append("")
-                in_word, joins = True, spaced
+                in_word = True
+                joins = spaced
             elif character not in _JOINERS and not unicodedata.category(character).startswith("M"):
                 in_word = False
             if in_word:
@@ -60,7 +61,8 @@ def _bertscore(pairs: list[tuple[str, str]], name: str, layer: int, device: Devi
     bert-score's front end predates transformers 5: it fails on an empty text and on a tokenizer with no length limit,
     and loses RoBERTa's leading space. So its scoring function gets a tokenizer that is set up here.
     """
-    library, device = require("bert_score.utils"), device or default_device()
+    library = require("bert_score.utils")
+    device = device or default_device()
     model = library.get_model(name, layer).to(device)
     spaced = {"add_prefix_space": True} if model.config.model_type in ("roberta", "gpt2", "bart", "deberta") else {}
     tokenizer = pretrained(AutoTokenizer, name, "tokenizer", **spaced)
@@ -91,7 +93,8 @@ def score_seq2seq(
     pairs = [(text, reference) for group, reference in zip(groups, references, strict=True) for text in group]
     bleu = require("sacrebleu").BLEU
     check_choice("bleu_tokenizer", bleu_tokenizer, BLEU_TOKENIZERS)
-    corpus, sentence = bleu(tokenize=bleu_tokenizer), bleu(tokenize=bleu_tokenizer, effective_order=True)
+    corpus = bleu(tokenize=bleu_tokenizer)
+    sentence = bleu(tokenize=bleu_tokenizer, effective_order=True)
     rouge = require("rouge_score.rouge_scorer").RougeScorer(["rougeL"], tokenizer=_Words())
     scores = {
         "bleu": [sentence.sentence_score(text, [reference]).score for text, reference in pairs],

@@ -51,6 +51,7 @@ def counting_calls(network: nn.Module) -> Iterator[list[None]]:
 def describe_machine() -> str:
     if torch.cuda.is_available():
         return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
-    name = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name") or platform.processor()
+    capabilities: dict[str, str] = getattr(torch.cpu, "get_capabilities", dict)()
+    name = capabilities.get("cpu_name") or platform.processor()
     instructions = torch.backends.cpu.get_cpu_capability()
     return f"{name} ({instructions}), {torch.get_num_threads()} threads, torch {torch.__version__}"

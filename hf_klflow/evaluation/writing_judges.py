@@ -29,7 +29,8 @@ def local_chat(source: Scorer, max_new_tokens: int, device: Device = None) -> Ch
     model, tokenizer = causal_lm(source, device)
     if not tokenizer.chat_template:
         raise ValueError(f"The judge {model.name_or_path} has no chat template. Name a chat or instruct model.")
-    codec, limit = TextCodec(tokenizer), getattr(model.config, "max_position_embeddings", None)
+    codec = TextCodec(tokenizer)
+    limit = getattr(model.config, "max_position_embeddings", None)
 
     def ask(question: str) -> str:
         tokens = codec.encode_chat([{"role": "user", "content": question}])

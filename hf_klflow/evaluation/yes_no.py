@@ -14,8 +14,10 @@ class YesNoModel:
     def __init__(self, source: Scorer, device: Device = None) -> None:
         self.model, tokenizer = causal_lm(source, device, or_seq2seq=True)
         self.codec = TextCodec(tokenizer)
-        yes, no = self._first_tokens("yes"), self._first_tokens("no")
-        self.yes, self.no = sorted(yes - no), sorted(no - yes)
+        yes = self._first_tokens("yes")
+        no = self._first_tokens("no")
+        self.yes = sorted(yes - no)
+        self.no = sorted(no - yes)
         if not (self.yes and self.no):
             raise ValueError(f'The tokenizer of the judge {self.model.name_or_path} cannot tell "yes" from "no".')
 
@@ -33,7 +35,8 @@ class YesNoModel:
 
     @torch.no_grad()
     def _first_token_probabilities(self, question: str) -> torch.Tensor:
-        model, tokens = self.model, self._encode(question)
+        model = self.model
+        tokens = self._encode(question)
         limit = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         if limit and len(tokens) > limit:
             raise ValueError(
@@ -50,7 +53,8 @@ class YesNoModel:
     def __call__(self, question: str) -> float | str:
         """P(yes) / (P(yes) + P(no)) for the answer's first token. If neither is likely, the token that is."""
         probabilities = self._first_token_probabilities(question)
-        yes, no = probabilities[self.yes].sum().item(), probabilities[self.no].sum().item()
+        yes = probabilities[self.yes].sum().item()
+        no = probabilities[self.no].sum().item()
         if yes + no >= LEAST_PROBABILITY:
             return yes / (yes + no)
         return self.codec.decode([int(probabilities.argmax())], special=True)

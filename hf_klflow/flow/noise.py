@@ -71,7 +71,8 @@ def uniform_rows(keys: Tensor, codes: Tensor) -> Tensor:
 
     k is even and m is odd, so the product is never 0: the smallest draw is 2^-31, and has its true probability.
     """
-    even, odd = (keys >> 32).int() & -2, keys.int() | 1
+    even = (keys >> 32).int() & -2
+    odd = keys.int() | 1
     return (codes ^ even[:, None]).mul_(odd[:, None]).float().abs_().mul_(2.0**-31)
 
 

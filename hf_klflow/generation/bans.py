@@ -19,7 +19,8 @@ Rule = tuple[Callable[[], list[int]], list[bool]]
 
 
 def _early_ends(parts: ModelParts, places: list[OpenPosition]) -> Iterator[Rule]:
-    ends, filler = places[0].block.sequence.end_tokens, parts.layout.end_token_id
+    ends = places[0].block.sequence.end_tokens
+    filler = parts.layout.end_token_id
     early = [block.is_early(slot, offset) for block, slot, offset in places]
     yield lambda: [token for token in ends if token != filler], early
     ending = [flag and place.block.filler_ends_text(place.offset) for flag, place in zip(early, places, strict=True)]
@@ -28,7 +29,9 @@ def _early_ends(parts: ModelParts, places: list[OpenPosition]) -> Iterator[Rule]
 
 def _no_text(parts: ModelParts, places: list[OpenPosition], codec: TextCodec | None) -> Iterator[Rule]:
     """Ids that the tokenizer lacks, and marks such as [CLS]. An untrained causal parent writes as it did."""
-    layout, sequence, everywhere = parts.layout, places[0].block.sequence, [True] * len(places)
+    layout = parts.layout
+    sequence = places[0].block.sequence
+    everywhere = [True] * len(places)
     size = len(parts.log_unigram)
     yield lambda: list(range(layout.tokenizer_size or size, size)), everywhere
     if parts.causal and not layout.trained:
@@ -48,9 +51,13 @@ def _suppressed(places: list[OpenPosition]) -> Iterator[Rule]:
 
 def _spacing(places: list[OpenPosition], codec: TextCodec) -> Iterator[Rule]:
     """A new word follows a space that was taken off the text. A fill of chosen width also stays on its line."""
-    new_word, no_space, last, fitted = [], [], [], []
+    new_word = []
+    no_space = []
+    last = []
+    fitted = []
     for block, slot, offset in places:
-        sequence, first = block.sequence, not (slot or offset)
+        sequence = block.sequence
+        first = not (slot or offset)
         fitted.append(sequence.searches_widths)
         opens = first and (sequence.searches_widths or not (sequence.has_gaps or block.before))
         piece = slice(block.before, block.before + 1)

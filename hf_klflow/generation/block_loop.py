@@ -31,7 +31,8 @@ ACCELERATOR_STATE = 2**31
 
 
 def _obstacle_to_static_cache(decoder: Decoder) -> str | None:
-    settings, backbone = decoder.settings, decoder.parts.backbone
+    settings = decoder.settings
+    backbone = decoder.parts.backbone
     if not (decoder.parts.causal and isinstance(backbone, PretrainedBackbone)):
         return "only a causal parent has a cache. Use model.compile() instead"
     config = backbone.parent.config.get_text_config()
@@ -60,7 +61,7 @@ class _BlockLoop:
             raise ValueError("compile_config needs cache_implementation='static'. Otherwise call model.compile().")
 
     def _batches(self, blocks: list[BlockState]) -> Iterator[list[BlockState]]:
-        """Pages share a batch if they take equally many steps."""
+        """Blocks share a batch if they take equally many steps."""
 
         def steps(block: BlockState) -> int:
             return self.decoder.steps(block) or 0
@@ -85,7 +86,8 @@ class _BlockLoop:
         return KVCache(len(blocks), self.settings.use_cache, self.static, self.call_options.compile_config or usual)
 
     def _denoiser(self, blocks: list[BlockState], kv_cache: KVCache | None) -> Denoiser:
-        canvases, scale = [block.canvas for block in blocks], self.settings.guidance_scale
+        canvases = [block.canvas for block in blocks]
+        scale = self.settings.guidance_scale
         batch = Batch.of(canvases, self.parts.device, [block.seed for block in blocks])
         if scale == 1:
             return bind(self.parts, batch, kv_cache)
@@ -131,7 +133,7 @@ def _begins(block: BlockState, tokens: list[int]) -> bool:
 def start_sequences(
     request: Request, seed: int | None, parts: ModelParts, settings: KLFlowGenerationConfig, call_options: CallOptions
 ) -> list[SequenceState]:
-    """`num_return_sequences` empty outputs. Without a seed, every request has the same noise."""
+    """`num_return_sequences` empty sequences. Without a seed, every request has the same noise."""
     numbers = range(settings.num_return_sequences)
     seeds = (number if seed is None else derive_seed(seed, request.index, number) for number in numbers)
     return [SequenceState(request, each, parts, settings, call_options) for each in seeds]
@@ -141,7 +143,7 @@ def start_sequences(
 def finish_sequences(
     decoder: Decoder, sequences: Sequence[SequenceState], streams: Mapping[SequenceState, Stream]
 ) -> None:
-    """Writes until all are done. An output's own settings may differ from the decoder's in when it stops."""
+    """Writes until all are done. A sequence's own settings may differ from the decoder's in when it stops."""
     shown = decoder.call_options.progress_bar
     with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not shown) as bar:
         _BlockLoop(decoder, streams, bar).write(sequences)
@@ -150,9 +152,12 @@ def finish_sequences(
 
 
 def write(decoder: Decoder, requests: Sequence[Request], seed: int | None) -> list[SequenceState]:
-    """`num_return_sequences` finished outputs for each request, in order."""
-    parts, settings, call_options = decoder.parts, decoder.settings, decoder.call_options
-    count, streamer = len(requests) * settings.num_return_sequences, call_options.streamer
+    """`num_return_sequences` finished sequences for each request, in order."""
+    parts = decoder.parts
+    settings = decoder.settings
+    call_options = decoder.call_options
+    count = len(requests) * settings.num_return_sequences
+    streamer = call_options.streamer
     if count > MAX_SEQUENCES:
         raise ValueError(f"One batch may hold {MAX_SEQUENCES:,} sequences, and this one has {count:,}. Split it.")
     if streamer is not None and count != 1:

@@ -50,7 +50,7 @@ class BlockState:
         self.confidence = [list(itertools.islice(confidence, width)) for width in self.widths]
 
     def settle(self, finished: bool) -> None:
-        """Hands the output what can no longer change. It is called after each step, and once more at the end."""
+        """Hands the sequence what can no longer change. It is called after each step, and once more at the end."""
         if finished and self.sequence.has_gaps:
             self.sequence.fill(self.slots)
         elif finished:

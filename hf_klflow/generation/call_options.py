@@ -35,7 +35,9 @@ class CallOptions:
 
     def stop(self, settings: KLFlowGenerationConfig, device: torch.device) -> Stop | None:
         """Whether a text ends with its latest token."""
-        strings, codec, criteria = stop_strings(settings), self.codec, self.stopping_criteria or ()
+        strings = stop_strings(settings)
+        codec = self.codec
+        criteria = self.stopping_criteria or ()
         if strings and codec is None:
             raise ValueError("stop_strings needs the tokenizer: pass tokenizer=... to generate, or use the pipeline.")
         reach = max((len(text.encode()) for text in strings), default=0) + 1  # a token has at least one byte

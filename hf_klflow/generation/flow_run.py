@@ -29,7 +29,8 @@ Follow = Callable[[Denoiser, TokenSampler, int, bool], Iterator[Draft | None]]  
 
 def step_levels(flow: FlowSettings, settings: KLFlowGenerationConfig, steps: int) -> Tensor:
     """The signal level before each step, and after the last. Shape: [steps + 1], on the CPU."""
-    end, schedule = settings.max_flow_time or flow.last_time, settings.time_schedule or flow.time_schedule
+    end = settings.max_flow_time or flow.last_time
+    schedule = settings.time_schedule or flow.time_schedule
     return flow.path.spread(torch.arange(steps + 1, device="cpu") / steps, end, schedule)
 
 
@@ -37,9 +38,15 @@ class _Tile:
     """A sampler's `Step` for the open positions `rows`."""
 
     def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
-        self.run, self.step, self.rows, self.logits, self.log_z = run, step, rows, logits, log_z
-        self.time, self.switch_time = run.times[step], run.settings.switch_time
-        self.level, self.next_level = run.levels[step], run.levels[step + 1]
+        self.run = run
+        self.step = step
+        self.rows = rows
+        self.logits = logits
+        self.log_z = log_z
+        self.time = run.times[step]
+        self.switch_time = run.settings.switch_time
+        self.level = run.levels[step]
+        self.next_level = run.levels[step + 1]
 
     @cached_property
     def probs(self) -> Tensor:
@@ -49,7 +56,8 @@ class _Tile:
         return self.run.token_sampler.draw(self.logits, self.run.quantiles[self.rows], self.rows)
 
     def noise(self) -> tuple[Tensor, Tensor]:
-        (first, second), codes = self.run.noise_keys[:, self.rows], self.run.denoiser.parts.codes
+        (first, second) = self.run.noise_keys[:, self.rows]
+        codes = self.run.denoiser.parts.codes
         return exponential_rows(first, codes), uniform_rows(second, codes)
 
     def fuse(self, kernel: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -58,24 +66,32 @@ class _Tile:
 
 class FlowRun:
     def __init__(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, sampler: Sampler) -> None:
-        self.denoiser, self.token_sampler, self.settings = denoiser, token_sampler, token_sampler.settings
-        flow, settings, batch = denoiser.flow, self.settings, denoiser.batch
+        self.denoiser = denoiser
+        self.token_sampler = token_sampler
+        self.settings = token_sampler.settings
+        flow = denoiser.flow
+        settings = self.settings
+        batch = denoiser.batch
         levels = step_levels(flow, settings, steps)
-        self.times, self.levels = flow.path.time(levels).tolist(), levels.to(batch.device)
-        self.sampler, self.keys = sampler, batch.position_keys(batch.keys)
+        self.times = flow.path.time(levels).tolist()
+        self.levels = levels.to(batch.device)
+        self.sampler = sampler
+        self.keys = batch.position_keys(batch.keys)
         self.previous: Tensor | None = None
         self._seed(0)
         self.state = self._fresh(torch.zeros_like(self.keys), self.keys, 0)  # at level 0 the tokens make no difference
 
     def _seed(self, step: int) -> None:
         keys = fork(fork(self.keys, step), torch.arange(3, device=self.keys.device)[:, None])
-        self.quantiles, self.noise_keys = uniform(keys[0]), keys[1:]
+        self.quantiles = uniform(keys[0])
+        self.noise_keys = keys[1:]
 
     def _fresh(self, tokens: Tensor, keys: Tensor, step: int) -> DenseState | DrawnState:
         """Noise around `tokens`. It is stored only if the sampler moves it, which a trial on no position shows."""
         nothing = self.levels.new_empty(0, len(self.denoiser.parts.codes))
         if isinstance(self.sampler(_Tile(self, step, keys[:0], nothing, nothing)), FreshNoise):
-            margin = self.settings.settled_margin  # a low temperature magnifies what the network can overturn
+            # A low temperature scales the network's logits up, so the margin grows with them.
+            margin = self.settings.settled_margin
             margin = margin / min(1, self.settings.temperature) if margin and step else None
             return DrawnState(self.denoiser, tokens, keys, self.levels[step], margin)
         state = DenseState(self.denoiser, tokens, keys, self.levels[step])
@@ -88,12 +104,15 @@ class FlowRun:
 
     def _predict(self, step: int) -> Iterator[Iterator[tuple[slice, _Tile]]]:
         """One network call, as blocks of tiles."""
-        denoiser, state, batch = self.denoiser, self.state, self.denoiser.batch
+        denoiser = self.denoiser
+        state = self.state
+        batch = self.denoiser.batch
         times = torch.full(batch.input_ids.shape[:1], self.times[step], device=batch.device)
         hidden = denoiser.hidden(self.embed(step), self.previous, times)
 
         def at(tile: slice, head: Tensor) -> _Tile:
-            rows, scores = state.live[tile], state.scores(tile) if denoiser.flow.posterior else None
+            rows = state.live[tile]
+            scores = state.scores(tile) if denoiser.flow.posterior else None
             log_z = state.log_z[tile] if isinstance(state, DenseState) else head[:0]
             return _Tile(self, step, rows, self.token_sampler.logits(head, scores, rows), log_z)
 
@@ -101,12 +120,13 @@ class FlowRun:
             yield ((tile, at(tile, head)) for tile, head in block)
 
     def step(self, step: int, last: bool, drafts: bool) -> Draft | None:
-        state, soft_embedding, conditioning = (
-            self.state,
-            self.denoiser.parts.soft_embedding,
-            self.denoiser.flow.self_conditioning,
-        )
-        best, confidence, drawn, predictions = [], [], [], []
+        state = self.state
+        soft_embedding = self.denoiser.parts.soft_embedding
+        conditioning = self.denoiser.flow.self_conditioning
+        best = []
+        confidence = []
+        drawn = []
+        predictions = []
         self._seed(step)
         for block in self._predict(step):
             reduced = []

@@ -13,7 +13,8 @@ _NEUTRAL: dict[str, object] = {
     **dict.fromkeys(("negative_prompt_ids", "negative_prompt_attention_mask", "past_key_values", "cache")),
     **dict.fromkeys(("inputs_embeds", "position_ids"), None),
 }
-_IDLE = ("disable_compile", "renormalize_logits", "early_stopping", "length_penalty")  # at any value, without beams
+# These have no effect without beam search, so any value is accepted.
+_IDLE = ("disable_compile", "renormalize_logits", "early_stopping", "length_penalty")
 _OTHER_NAMES = {"steps": "num_inference_steps", **dict.fromkeys(("lanes", "num_lanes"), "tokens_per_step")}
 _REASONS = {
     ("beam", "diversity", "penalty_alpha", "constraints", "force_words"): "KL-Flow has no beam search.",

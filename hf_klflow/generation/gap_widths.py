@@ -18,7 +18,8 @@ from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 
 EVERY_WIDTH_UP_TO = 8
-GROWTH = 1.25  # of the wider ones, so that all the widths together grow no faster than the widest
+# Wider gaps are tried at this ratio, so that the total work is linear in the widest.
+GROWTH = 1.25
 
 
 def widths_to_try(widest: int) -> list[int]:
@@ -29,9 +30,10 @@ def widths_to_try(widest: int) -> list[int]:
 
 
 def top_probabilities(parts: ModelParts, blocks: list[BlockState]) -> list[list[float]]:
-    """For each blank of each page, the probability of the likeliest token that may stand there."""
+    """For each blank of each block, the probability of the likeliest token that may stand there."""
     denoiser = bind(parts, Batch.of([block.canvas for block in blocks], parts.device))
-    token_sampler, nothing = TokenSampler.of(denoiser, blocks), torch.zeros_like(denoiser.batch.rows)
+    token_sampler = TokenSampler.of(denoiser, blocks)
+    nothing = torch.zeros_like(denoiser.batch.rows)
     tiles = itertools.chain.from_iterable(parts.head.tiles(denoiser.masked_hidden(nothing, nothing.bool())))
     tops = [
         token_sampler.ban(denoiser.logits(head, denoiser.prior).softmax(-1), tile, 0.0).amax(-1) for tile, head in tiles

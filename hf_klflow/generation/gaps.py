@@ -23,9 +23,12 @@ def _nearest(left: list[int], right: list[int], room: int) -> tuple[list[int], l
 
 def _window(sequence: SequenceState) -> Canvas:
     """As many gaps as leave half of the canvas to the text around them."""
-    layout, description, width = sequence.layout, sequence.request.description, sequence.budget
+    layout = sequence.layout
+    description = sequence.request.description
+    width = sequence.budget
     room = layout.length - len(description) - len(layout.started([]))
-    between, used = [], width
+    between = []
+    used = width
     for piece in sequence.context[sequence.progress + 1 : -1]:
         if used + len(piece) + width > room // 2:
             break
@@ -38,8 +41,10 @@ def _window(sequence: SequenceState) -> Canvas:
 def _fitted(parts: ModelParts, sequence: SequenceState) -> Canvas:
     """One gap, laid out as a masked parent knows its masks, at the width that it is surest of."""
     assert parts.parent is not None and parts.parent.mask_token_id is not None
-    mask, close = parts.parent.mask_token_id, parts.parent.close_token_id
-    opening, closing = sequence.layout.started([]) + sequence.request.description, [] if close is None else [close]
+    mask = parts.parent.mask_token_id
+    close = parts.parent.close_token_id
+    opening = sequence.layout.started([]) + sequence.request.description
+    closing = [] if close is None else [close]
     right, *later = sequence.context[sequence.progress + 1 :][:CONTEXT_TOKENS]
     right = right + [token for piece in later for token in [mask] * LATER_GAP_TOKENS + piece]
     right = right[:-1] if right[-1:] == closing else right

@@ -28,7 +28,8 @@ class Request:
     description: list[int] = field(default_factory=list)
     begun: list[int] = field(default_factory=list)  # the start of the answer, when the caller has written it
     spaced: list[bool] = field(default_factory=list)  # for each piece, whether a space after it was taken off
-    indented: list[bool] = field(default_factory=list)  # and whether it still ends with a space or a tab
+    # For each piece, whether it still ends with a space or a tab.
+    indented: list[bool] = field(default_factory=list)
 
 
 def lane_count(layout: Layout, settings: KLFlowGenerationConfig) -> int:
@@ -55,7 +56,8 @@ class SequenceState:
         self.seed = seed
         self.settings = settings
         self.stop = call_options.stop(settings, parts.device)
-        self.codec, self.open_ended = call_options.codec, call_options.open_ended
+        self.codec = call_options.codec
+        self.open_ended = call_options.open_ended
         self.layout = parts.layout
         self.has_gaps = len(request.pieces) > 1
         self.searches_widths = self.has_gaps and searches_gaps(parts)
@@ -83,7 +85,8 @@ class SequenceState:
         return not self.searches_widths and 2 * width >= min(self._wanted_width, self.layout.length // 2)
 
     def _gap_budget(self, given: int) -> int:
-        layout, described = self.layout, len(self.request.description)
+        layout = self.layout
+        described = len(self.request.description)
         if self.fits_whole:
             budget = layout.gap_width(given, len(self.generated), self._wanted_width)
         else:  # a window has a start token, perhaps a closing one, and at least as much context as gap
@@ -100,7 +103,9 @@ class SequenceState:
         return budget
 
     def _budget(self, given: int, parts: ModelParts) -> int:
-        layout, settings, length = self.layout, self.settings, len(self.request.pieces[0])
+        layout = self.layout
+        settings = self.settings
+        length = len(self.request.pieces[0])
         if given > layout.longest_prompt:
             raise ValueError(
                 f"The prompt has {length} tokens and this model holds {layout.longest_prompt - given + length}. "
@@ -152,7 +157,8 @@ class SequenceState:
             if self.done:
                 return
             if token in self.end_tokens:
-                self.end_token, self.done = token, True
+                self.end_token = token
+                self.done = True
                 return
             self.generated[0].append(token)
             prompt = self.request.pieces[0]

@@ -119,7 +119,7 @@ class KLFlowGenerationConfig(GenerationConfig):
     """
 
     def __init__(self, **kwargs: object) -> None:
-        # The parent's constructor is left out on purpose: its sixty settings are about autoregressive decoding.
+        # `GenerationConfig.__init__` is skipped on purpose: its sixty settings are about autoregressive decoding.
         for name in _METADATA:
             setattr(self, name, kwargs.pop(name, None))
         for name, value in {**DEFAULTS, **with_implied(kwargs)}.items():

@@ -23,7 +23,9 @@ class Stream:
     """A streamer that takes drafts gets text block by block. Any other gets it as soon as it is final."""
 
     def __init__(self, streamer: BaseStreamer, sequence: SequenceState) -> None:
-        self.streamer, self.sequence, self.sent = streamer, sequence, 0
+        self.streamer = streamer
+        self.sequence = sequence
+        self.sent = 0
         self.takes_drafts = isinstance(streamer, DraftStreamer) or hasattr(streamer, "put_draft")
         streamer.put(_as_tensor([] if sequence.has_gaps else sequence.request.pieces[0]))
 

@@ -33,7 +33,8 @@ def _process(
     if not processors:
         return logits
     done = []
-    for scores, history in zip(logits[:, None], histories, strict=True):  # they take histories of one length
+    # transformers' processors need histories of equal length, so each position is passed alone.
+    for scores, history in zip(logits[:, None], histories, strict=True):
         ids = upload([history], logits.device)
         for processor in processors:
             scores = processor(ids, scores)
@@ -57,8 +58,11 @@ class TokenSampler:
     process: Callable[[Tensor, Index], Tensor] | None = None  # the caller's change to the network's logits
 
     @classmethod
-    def of(cls, denoiser: Denoiser, blocks: Sequence[BlockState], processors: Sequence[Processor] = ()) -> "Chooser":
-        parts, token_sampler = denoiser.parts, cls(denoiser, blocks[0].sequence.settings)
+    def of(
+        cls, denoiser: Denoiser, blocks: Sequence[BlockState], processors: Sequence[Processor] = ()
+    ) -> "TokenSampler":
+        parts = denoiser.parts
+        token_sampler = cls(denoiser, blocks[0].sequence.settings)
         places = [
             OpenPosition(block, slot, offset)
             for block in blocks
@@ -81,7 +85,8 @@ class TokenSampler:
         return values
 
     def _with_filler(self, logits: Tensor, logit: Tensor | float, rows: Index | None = None) -> Tensor:
-        logits, filler = logits.clone(), self.denoiser.parts.layout.end_token_id
+        logits = logits.clone()
+        filler = self.denoiser.parts.layout.end_token_id
         if rows is not None and self.in_slot is not None:
             logit = torch.where(self.in_slot[rows], logit, logits[:, filler])
         logits[:, filler] = logit
@@ -93,7 +98,8 @@ class TokenSampler:
             prior = 0 if self.denoiser.prior is None else self.denoiser.prior
             head = self.process(head + prior, rows) - prior
         logits = self.denoiser.logits(head, scores, self.settings.temperature)
-        if self.in_slot is not None and self.settings.temperature != 1:  # the filler stays as probable as it was
+        # Temperature must not change the probability of the filler.
+        if self.in_slot is not None and self.settings.temperature != 1:
             plain = self.denoiser.logits(head, scores)
             before, after = (self._with_filler(each, -torch.inf).logsumexp(-1) for each in (plain, logits))
             logits = self._with_filler(logits, plain[:, self.denoiser.parts.layout.end_token_id] - before + after, rows)

@@ -5,7 +5,8 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, Protocol, TypeVar
 
-BATCH_SIZE, MAX_REQUESTS = 8, 64
+BATCH_SIZE = 8
+MAX_REQUESTS = 64
 LINGER_SECONDS = 0.03  # how long a batch waits for the clients that the last one has just answered
 
 

@@ -230,7 +230,8 @@ class Engine:
 
     def _write(self, answers: list[_Answer]) -> None:
         """A choice gets the noise of the input with its number in one call of the pipeline."""
-        first, codec = answers[0], self.reader.codec
+        first = answers[0]
+        codec = self.reader.codec
         adjust = functools.partial(_adjust_logits, first.job.body, len(first.prompt.tokens))
         shared = CallOptions(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
         requests = [dataclasses.replace(answer.prompt.item["request"], index=answer.choice) for answer in answers]

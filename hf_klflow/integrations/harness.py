@@ -93,7 +93,8 @@ class KLFlowLM(TemplateLM):
             name = BUNDLED.get(str(pretrained), str(pretrained))
             model = KLFlowModel.from_pretrained(name, dtype=dtype, **options, **trust).to(usable_device(device))
         else:
-            model, name = pretrained.eval(), pretrained.name_or_path
+            model = pretrained.eval()
+            name = pretrained.name_or_path
         self.model = model if max_length is None else with_max_length(model, max_length)
         if tokenizer is None or isinstance(tokenizer, str):
             if tokenizer:  # these two say where the model is
@@ -115,7 +116,7 @@ class KLFlowLM(TemplateLM):
         if enable_thinking and think_end_token is None:
             raise ValueError("enable_thinking=True needs think_end_token, or the reasoning is taken for the answer.")
         if isinstance(think_end_token, int):
-            think_end_token = self.tokenizer.decode(think_end_token)
+            think_end_token = self.scorer.codec.decode([think_end_token], special=True)
         self.think_end = think_end_token
         if not self.scorer.exact:
             logger.warning("With these settings log-likelihoods are lower bounds, and perplexities upper bounds.")
@@ -177,7 +178,8 @@ class KLFlowLM(TemplateLM):
 
     def _encode_pair(self, context: str, continuation: str) -> Pair:
         """The harness cuts the joint tokens at the context's length. Where a token spans the cut, that loses text."""
-        codec, whole = self.scorer.codec, self.tok_encode(context + continuation)
+        codec = self.scorer.codec
+        whole = self.tok_encode(context + continuation)
         stem = context.rstrip()  # white space at its end belongs to the next word, unless it has joined the last one
         given = self.tok_encode(stem)
         for start in (given, self.tok_encode(context)):
@@ -224,7 +226,8 @@ class KLFlowLM(TemplateLM):
         return results
 
     def _windows(self, text: str) -> list[Pair]:
-        tokens, first = self.tok_encode(text), self.prefix_token_id
+        tokens = self.tok_encode(text)
+        first = self.prefix_token_id
         if not self.scorer.left_to_right:  # its blocks move along the text by themselves
             return [([first], tokens)]
         room = self.layout.length - (self.layout.start_token_id is not None)  # every window opens with that token

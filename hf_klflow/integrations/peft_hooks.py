@@ -39,7 +39,8 @@ def is_ours(source: Source, options: Mapping[str, object]) -> bool:
 
 def config_of(source: Source, options: Mapping[str, object]) -> object:
     """What `AutoConfig.from_pretrained(source, **options)` returns for one of our adapters."""
-    base, own = base_of(source, options), adapters_own_config(source, hub_options(options))
+    base = base_of(source, options)
+    own = adapters_own_config(source, hub_options(options))
     assert base is not None
     given = {name: value for name, value in options.items() if name not in ("trust_remote_code", "code_revision")}
     values, rest = KLFlowConfig.get_config_dict(base.name, **base.options(given))
@@ -69,7 +70,8 @@ def load_with_settings(
     **kwargs: object,
 ) -> object:
     """`PeftModel.load_adapter`, with the adapter's vocabulary, layout, generation settings and prior."""
-    model, options = wrapped.get_base_model(), hub_options(kwargs)
+    model = wrapped.get_base_model()
+    options = hub_options(kwargs)
     make_room_for(model, model_id, options)
     result = load(wrapped, model_id, adapter_name, *args, **kwargs)
     load_adapter_settings(model, model_id, options, adapter_name)
@@ -88,7 +90,8 @@ def _was_resized(model: KLFlowModel) -> bool:
 
 def save_with_settings(save: Callable[..., None], wrapped: "PeftModel", *args: object, **kwargs: object) -> None:
     """`PeftModel.save_pretrained`, with all that `load_with_settings` needs on another machine."""
-    call, model = inspect.signature(save).bind(wrapped, *args, **kwargs), wrapped.get_base_model()
+    call = inspect.signature(save).bind(wrapped, *args, **kwargs)
+    model = wrapped.get_base_model()
     given: dict[str, Any] = call.arguments
     if given.get("save_embedding_layers", "auto") == "auto" and (
         (resized := _was_resized(model)) or model.config.parent
@@ -133,7 +136,8 @@ def merge_with_settings(
 
 def combine_with_settings(combine: Callable[..., None], tuner: "BaseTuner", *args: object, **kwargs: object) -> None:
     """`add_weighted_adapter`. The new adapter gets the settings of the first one that it is made of."""
-    given, model = inspect.signature(combine).bind(tuner, *args, **kwargs).arguments, tuner.model
+    given = inspect.signature(combine).bind(tuner, *args, **kwargs).arguments
+    model = tuner.model
     combine(tuner, *args, **kwargs)
     settings = copy.deepcopy(adapter_settings.settings_of(model, given["adapters"][0]))
     adapter_settings.set_settings(model, given["adapter_name"], settings)

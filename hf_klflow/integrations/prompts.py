@@ -28,18 +28,23 @@ class Prompt:
 
 class PromptReader:
     def __init__(self, pipe: KLFlowPipeline) -> None:
-        self.pipe, self.codec, self.layout = pipe, TextCodec(pipe.tokenizer), Layout.of(pipe.model.config)
+        self.pipe = pipe
+        self.codec = TextCodec(pipe.tokenizer)
+        self.layout = Layout.of(pipe.model.config)
         # A model that was trained on pairs without its template gets none.
         templated = pipe.tokenizer.chat_template and (self.layout.chat or not self.layout.answer_tokens)
         self.template: str = pipe.tokenizer.get_chat_template() if templated else ""
 
     def read(self, body: ChatBody | CompletionBody) -> list[Prompt]:
         if isinstance(body, ChatBody):
-            prompts, field = [self._chat(body)], "messages"
+            prompts = [self._chat(body)]
+            field = "messages"
         else:
-            prompts, field = [self._completion(prompt) for prompt in body.prompt], "prompt"
+            prompts = [self._completion(prompt) for prompt in body.prompt]
+            field = "prompt"
         for prompt in prompts:
-            tokens, held = prompt.item["request"].pieces[0], self.layout.length
+            tokens = prompt.item["request"].pieces[0]
+            held = self.layout.length
             if len(prompt.tokens) >= held or self.layout.truncated(tokens) != tokens:
                 message = f"The prompt has {len(prompt.tokens)} tokens, and this model holds {held} with its answer."
                 raise Refusal(message, field, code="context_length_exceeded")

@@ -34,7 +34,9 @@ class Refusal(ValueError):
 
     def __init__(self, message: str, param: str | None = None, status: int = 400, code: str | None = None) -> None:
         super().__init__(message)
-        self.param, self.status, self.code = param, status, code
+        self.param = param
+        self.status = status
+        self.code = code
 
 
 class StreamOptions(BaseModel):
@@ -71,7 +73,8 @@ class Body(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             first = error.errors()[0]
-            place, reason = ".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")
+            place = ".".join(map(str, first["loc"]))
+            reason = first["msg"].removeprefix("Value error, ")
             value = "" if first["type"] == "missing" else f"={first['input']!r:.40}"
             raise Refusal(f"{place}{value}: {reason}.", place) from None
 

@@ -7,7 +7,7 @@ from transformers.utils import is_peft_available
 from hf_klflow.common import upstream
 from hf_klflow.integrations import peft_hooks
 from hf_klflow.model.adapters import tokenizer_source
-from hf_klflow.model.bundled import BUNDLED
+from hf_klflow.model.bundled import BUNDLED, refuse_short_name
 from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
@@ -23,6 +23,7 @@ def register() -> None:
     PIPELINE_REGISTRY.register_pipeline(TASK, KLFlowPipeline, KLFlowModel, {"model": (default, "main")}, "text")
     upstream.forget_registration(KLFlowPipeline)
     upstream.accept_default_model(default)
+    upstream.check_names(refuse_short_name)
     upstream.share_text_generation(KLFlowConfig.model_type, KLFlowPipeline)
     if is_peft_available():
         _register_with_peft()

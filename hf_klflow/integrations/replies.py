@@ -15,7 +15,9 @@ class Reply:
     """To one request for a chat completion, or else for a text completion."""
 
     def __init__(self, model: str, chat: bool, prompt_tokens: int, events: AsyncIterator[Event]) -> None:
-        self.chat, self.prompt_tokens, self.events = chat, prompt_tokens, events
+        self.chat = chat
+        self.prompt_tokens = prompt_tokens
+        self.events = events
         self.completion_tokens = 0
         identifier = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self.head: Json = {"id": identifier, "created": int(time.time()), "model": model}
@@ -29,7 +31,8 @@ class Reply:
         return {"index": index, **text, "logprobs": None, "finish_reason": reason}
 
     async def whole(self) -> Json:
-        choices, texts = {}, collections.defaultdict[int, dict[str, str]](dict)
+        choices = {}
+        texts = collections.defaultdict[int, dict[str, str]](dict)
         async for event in self.events:
             fields = texts[event.choice]
             if isinstance(event, Ending):

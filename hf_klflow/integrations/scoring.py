@@ -31,8 +31,12 @@ class Scorer:
         num_draws: int,
         seed: int,
     ) -> None:
-        self.model, self.codec, self.num_draws, self.seed = model, TextCodec(tokenizer), num_draws, seed
-        self.settings, self.layout = resolve_settings(model, None, settings), Layout.of(model.config)
+        self.model = model
+        self.codec = TextCodec(tokenizer)
+        self.num_draws = num_draws
+        self.seed = seed
+        self.settings = resolve_settings(model, None, settings)
+        self.layout = Layout.of(model.config)
         self.lanes = lane_count(self.layout, self.settings) if self.settings.sampler == "lanes" else 0
         self.exact = self.lanes > 0 and not has_filler(self.layout, self.lanes)
         self.left_to_right = self.lanes == 1 and model._parts().causal
@@ -53,13 +57,15 @@ class Scorer:
             return [value for value, _ in self._in_one_pass(pairs)]
         if not self.lanes:
             return [-self._bound(self._prompt(context), target, len(pairs)) for context, target in pairs]
-        parts, width = self.model._parts(), self.settings.lane_tokens
+        parts = self.model._parts()
+        width = self.settings.lane_tokens
         texts = [lane_canvases(parts, self._prompt(c), target, self.lanes, width, self.codec) for c, target in pairs]
         return (-sum_losses(parts, texts)).tolist()
 
     def _in_one_pass(self, pairs: Sequence[Pair]) -> list[tuple[float, bool]]:
         """As for any causal model: the last token is no input, and the context loses what does not fit."""
-        layout, rows = self.layout, []
+        layout = self.layout
+        rows = []
         for context, target in pairs:
             if len(target) > layout.length:
                 raise ValueError(f"A continuation has {len(target)} tokens, and this model holds {layout.length}.")
@@ -70,7 +76,8 @@ class Scorer:
         logits = self.model(batch["input_ids"], batch["attention_mask"], role_ids=batch["role_ids"]).logits
         results = []
         for row, scores, (_, target) in zip(rows, logits, pairs, strict=True):
-            end, wanted = len(row["input_ids"]), torch.tensor(target, dtype=torch.long, device=logits.device)
+            end = len(row["input_ids"])
+            wanted = torch.tensor(target, dtype=torch.long, device=logits.device)
             scores = scores[end - len(target) : end].float().log_softmax(-1)
             results.append((scores.gather(1, wanted[:, None]).sum().item(), scores.argmax(-1).equal(wanted)))
         return results

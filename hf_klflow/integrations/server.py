@@ -25,15 +25,22 @@ logger = logging.getLogger(__name__)
 
 def _described(error: Exception) -> tuple[int, Json]:
     """An error's status, and its body in OpenAI's form."""
-    status, message, param, code = 400, str(error), None, None
+    status = 400
+    message = str(error)
+    param = None
+    code = None
     if isinstance(error, Refusal):
-        status, param, code = error.status, error.param, error.code
+        status = error.status
+        param = error.param
+        code = error.code
     elif isinstance(error, HTTPException):
-        status, message = error.status_code, error.detail
+        status = error.status_code
+        message = error.detail
     elif isinstance(error, RequestValidationError):
         message = "The body must be a JSON object, sent as application/json."
     elif not isinstance(error, ValueError):
-        status, message = 500, f"{type(error).__name__}: {error}"
+        status = 500
+        message = f"{type(error).__name__}: {error}"
     kind = {500: "server_error", 429: "rate_limit_error"}.get(status, "invalid_request_error")
     return status, {"error": {"message": message, "type": kind, "param": param, "code": code}}
 

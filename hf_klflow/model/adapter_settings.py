@@ -94,7 +94,8 @@ def follow_layers(model: PreTrainedModel) -> None:
 
 def forget_deleted(model: PreTrainedModel) -> None:
     follow_layers(model)
-    store, left = _store(model), (BASE, *getattr(model, "peft_config", ()))
+    store = _store(model)
+    left = (BASE, *getattr(model, "peft_config", ()))
     store.inactive = {name: settings for name, settings in store.inactive.items() if name in left}
 
 
@@ -127,7 +128,8 @@ class AdapterSettingsMixin(PeftAdapterMixin):
             # transformers fails unless all adapters have the same `modules_to_save`, and only a distilled one has ours.
             require("peft.functional", "peft").set_adapter(self, adapter_name)
         else:
-            super().set_adapter(adapter_name)  # which raises the usual error
+            # The name is unknown, so let transformers raise its usual error.
+            super().set_adapter(adapter_name)
         follow_layers(self)
 
     def disable_adapters(self) -> None:

@@ -81,7 +81,8 @@ def tokenizer_source(source: str, options: Mapping[str, object]) -> tuple[str, d
 
 def make_portable(folder: Source) -> None:
     """Takes this machine's path to a bundled model out of a saved adapter, and out of the card that peft wrote."""
-    path, card_path = Path(folder, ADAPTER_CONFIG_NAME), Path(folder, "README.md")
+    path = Path(folder, ADAPTER_CONFIG_NAME)
+    card_path = Path(folder, "README.md")
     listing = json.loads(path.read_text(encoding="utf-8"))
     if name := portable_name(listing.get(_BASE) or ""):
         path.write_text(json.dumps(listing | {_BASE: name}, indent=2), encoding="utf-8")

@@ -25,8 +25,11 @@ def _predictions(
     denoiser: Denoiser, targets: Tensor, levels: Tensor, seeds: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Tile by tile: the rows, their level, a state drawn at it, and the denoiser's logits."""
-    batch, parts = denoiser.batch, denoiser.parts
-    keys, level, times = batch.position_keys(seeds), levels[batch.rows], denoiser.flow.path.time(levels)
+    batch = denoiser.batch
+    parts = denoiser.parts
+    keys = batch.position_keys(seeds)
+    level = levels[batch.rows]
+    times = denoiser.flow.path.time(levels)
     scores = denoiser.noisy_scores(targets, level, keys)
     embedded = denoiser.embed(scores)
     hidden = denoiser.hidden(embedded, None, times)
@@ -40,7 +43,8 @@ def _predictions(
 
 def nll_bound(denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
     """The bound for each sequence [batch], with one draw in each of `num_draws` equal strata of s."""
-    flow, seeds = denoiser.flow, denoiser.batch.keys
+    flow = denoiser.flow
+    seeds = denoiser.batch.keys
     end_time = flow.path.time_of_margin(100)
     if not flow.posterior:  # without the evidence term, a network is of no use past the times it has seen
         end_time = min(end_time, flow.last_time)

@@ -9,6 +9,13 @@ BUNDLED = {"bundled": str(ASSETS / "stories"), "bundled-lanes": str(ASSETS / "la
 _IN_THE_PACKAGE = re.compile(r"(?:^|[/\\])hf_klflow[/\\]assets[/\\](\w+)[/\\]?$")
 
 
+def refuse_short_name(source: str) -> None:
+    """The commands take these names. In Python they would be looked for on the Hub."""
+    if source in BUNDLED and not os.path.isdir(source):
+        constant = f"{source.upper().replace('-', '_')}_MODEL"
+        raise ValueError(f"{source!r} is a name for the klflow command. In Python, pass hf_klflow.{constant}.")
+
+
 def portable_name(source: str) -> str | None:
     """For a bundled model, a name such as "hf_klflow/assets/stories", which no repository on the Hub can have."""
     found = _IN_THE_PACKAGE.search(source)

@@ -26,7 +26,7 @@ _SHAPES = {
 PRESETS = (*_SHAPES, "paper")
 
 
-def our_clock(vocab_size: int, beta: float) -> dict[str, object]:
+def our_time_range(vocab_size: int, beta: float) -> dict[str, object]:
     """Level 4.5 at 2,048 tokens, where it was tuned; the useful range moves with log log V."""
     last_time = round(Geodesic(vocab_size, beta).time_of_margin(11.8), 4)
     return {"max_flow_time": last_time, "time_schedule": "reveal", "blank_share": 0.25}
@@ -153,7 +153,7 @@ class KLFlowConfig(PreTrainedConfig):
             flow = {"denoiser": "direct", "max_flow_time": 1.0, "time_schedule": "time"}
         else:
             sampling = {"sampler": "sampling", "top_k": 0, "temperature": 0.75}
-            flow = {"self_conditioning": True, **our_clock(sized.vocab_size, sized.beta)}
+            flow = {"self_conditioning": True, **our_time_range(sized.vocab_size, sized.beta)}
             flow |= {} if sized.denoiser == "posterior" else {"blank_share": 0.0}
         return cls(**{**shape, **flow, "generation_defaults": sampling, **overrides})
 

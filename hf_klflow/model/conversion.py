@@ -21,7 +21,7 @@ from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
 from hf_klflow.generation.settings import inherited_settings
 from hf_klflow.model.adapters import is_ordinary_adapter, separate_base
-from hf_klflow.model.configuration_klflow import KLFlowConfig, our_clock
+from hf_klflow.model.configuration_klflow import KLFlowConfig, our_time_range
 from hf_klflow.model.files import Source, hub_options
 from hf_klflow.model.parent_adapters import merge_adapter
 from hf_klflow.model.probing import check_class, positions_held, probe, refusal
@@ -30,7 +30,7 @@ from hf_klflow.network.pretrained import AUTO_CLASSES, Parent, PretrainedBackbon
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
-BLOCK_TOKENS = 32  # on the shared clock, every step computes the whole block
+BLOCK_TOKENS = 32  # in the flow, every step computes the whole block
 SEARCHED_GAP_TOKENS = 8  # each width that is tried costs a row of one network call
 _CLASSES = {"masked": MODEL_FOR_MASKED_LM_MAPPING, "causal": MODEL_FOR_CAUSAL_LM_MAPPING}
 
@@ -133,7 +133,8 @@ def describe(
 ) -> KLFlowConfig:
     """Checks that `parent` can be converted. `options` say where `name` is on the Hub."""
     label = name or type(parent).__name__
-    kind, text = _kind(label, parent.config, parent), parent.config.get_text_config()
+    kind = _kind(label, parent.config, parent)
+    text = parent.config.get_text_config()
     if kind == "causal" and "flash" in (attention_of(text) or ""):
         _leave_flash_attention(parent, label)
     keep_narrow_layers_unpacked(parent)
@@ -152,7 +153,8 @@ def describe(
     settings: dict[str, object] = {"sampler": "lanes"}
     if kind == "masked":
         start = _describe_masked(about, parent, tokenizer or find_tokenizer(name, **options), size)
-        layout, marks["eos_token_id"] = dataclasses.replace(layout, start_token_id=start), about.close_token_id
+        layout = dataclasses.replace(layout, start_token_id=start)
+        marks["eos_token_id"] = about.close_token_id
         settings |= {"sampler": "confident", "top_k": 1, "max_gap_tokens": SEARCHED_GAP_TOKENS}
     else:
         first = next(iter(_valid([marks["bos_token_id"]], size)), None)
@@ -168,7 +170,7 @@ def describe(
         generation_defaults=settings,
         dtype=parent.dtype,
         name_or_path=name,
-        **our_clock(size, KLFlowConfig.beta),
+        **our_time_range(size, KLFlowConfig.beta),
         **marks,
         **({} if quantization is None else {"quantization_config": for_converted_model(quantization)}),
     )

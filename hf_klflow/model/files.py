@@ -27,7 +27,8 @@ def hub_options(given: Mapping[str, object]) -> dict[str, object]:
 
 def save_adapter_settings(model: PreTrainedModel, folder: Source, name: str | None = None) -> None:
     """An adapter may have been trained with another layout than its base model's. By default it is the active one."""
-    settings, config = settings_of(model, name or active_name(model)), copy.copy(model.config)
+    settings = settings_of(model, name or active_name(model))
+    config = copy.copy(model.config)
     config.update(settings.fields)
     path = Path(folder, ADAPTER_SETTINGS)
     path.mkdir(parents=True, exist_ok=True)

@@ -66,7 +66,8 @@ def read_batch(
     if role_ids is None and Layout.of(config).answer_tokens:
         role_ids = torch.where(labelled if step_ids is None else labelled | (step_ids != 0), ANSWER, PROMPT)
     batch = Batch.read(tokens.long(), labelled, attention_mask, role_ids, step_ids, seeds)
-    row_info, limit = batch.row_info, config.max_position_embeddings
+    row_info = batch.row_info
+    limit = config.max_position_embeddings
     _check_range(name, min(row.lowest for row in row_info), max(row.highest for row in row_info), config.vocab_size)
     if (length := max(row.length for row in row_info)) > limit:
         raise ValueError(f"The input has {length} tokens and this model holds {limit}. Shorten it.")
@@ -75,10 +76,12 @@ def read_batch(
 
 def for_parent(config: KLFlowConfig, batch: Batch) -> tuple[Batch, Callable[[Tensor], Tensor]]:
     """The batch padded on the right, as a parent needs it, and the way back for results [batch, length, ...]."""
-    length, limit = batch.real.shape[1], config.max_position_embeddings
+    length = batch.real.shape[1]
+    limit = config.max_position_embeddings
     if config.parent is None or not (length > limit or any(row.left_padded for row in batch.row_info)):
         return batch, lambda values: values
-    order, rows = first_true(batch.real, limit), torch.arange(len(batch.row_info), device=batch.device)[:, None]
+    order = first_true(batch.real, limit)
+    rows = torch.arange(len(batch.row_info), device=batch.device)[:, None]
 
     def back(values: Tensor) -> Tensor:
         return values.new_zeros(len(values), length, *values.shape[2:]).index_put((rows, order), values)
@@ -94,7 +97,9 @@ def split_rows(
         raise TypeError("input_ids must be a tensor: tokenize with return_tensors='pt'.")
     check_shapes(input_ids, attention_mask=attention_mask, labels=labels)
     real = torch.ones_like(input_ids) if attention_mask is None else attention_mask
-    wanted, layout, rows = input_ids if labels is None else labels, Layout.of(config), []
+    wanted = input_ids if labels is None else labels
+    layout = Layout.of(config)
+    rows = []
     check_token_ids(
         "input_ids or labels", torch.where(wanted == IGNORE, input_ids, wanted) * real.bool(), config.vocab_size
     )

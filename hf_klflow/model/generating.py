@@ -143,7 +143,8 @@ class KLFlowGenerationMixin:
             check_token_ids(
                 "description_ids", torch.tensor([request.description], device="cpu"), self.config.vocab_size
             )
-        layout, close = Layout.of(self.config), (self.config.parent or {}).get("close_token_id")
+        layout = Layout.of(self.config)
+        close = (self.config.parent or {}).get("close_token_id")
         for request in requests if gap_mask is None else ():
             prompt = request.pieces[0]
             prompt = prompt[:-1] if prompt[-1:] == [close] else prompt  # a masked parent's tokenizer closes every text

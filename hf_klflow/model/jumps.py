@@ -10,7 +10,8 @@ def add_jump_module(model: PreTrainedModel) -> None:
     if model.jump_proj is None:
         like = next(model.embed_roles.parameters())
         model.jump_proj = JumpProjection(model.config.hidden_size).to(like)
-        model.jump_proj.requires_grad_(not hasattr(model, "peft_config"))  # an adapter trains a copy of its own
+        # An adapter trains its own copy of the projection, so the base model's stays as it is.
+        model.jump_proj.requires_grad_(not hasattr(model, "peft_config"))
 
 
 def add_jump_input(model: PreTrainedModel) -> None:

@@ -22,7 +22,8 @@ def blocks(layout: Layout, prompt: list[int], target: list[int]) -> Iterator[Can
     """The canvases that write `target` after `prompt`, each on the latest context."""
     written = 0
     while written < len(target):
-        before, rest = target[max(0, written - layout.length) : written], target[written : written + layout.length]
+        before = target[max(0, written - layout.length) : written]
+        rest = target[written : written + layout.length]
         if layout.answer_tokens:
             canvas = layout.answer(prompt, before, rest)
         else:
@@ -35,7 +36,9 @@ def lane_canvases(
     parts: ModelParts, prompt: list[int], target: list[int], lanes: int, width: int | None, codec: TextCodec | None
 ) -> Iterator[Canvas]:
     """The canvases whose scored positions make up -log p(target | prompt)."""
-    layout, end, breaks = parts.layout, parts.layout.end_token_id, None
+    layout = parts.layout
+    end = parts.layout.end_token_id
+    breaks = None
     if layout.answer_tokens and len(layout.started(prompt)) > layout.longest_prompt:
         raise ValueError(f"The prompt has {len(prompt)} tokens and this model holds {layout.prompt_room}. Shorten it.")
     if target and end is not None and has_filler(layout, lanes):

@@ -93,7 +93,8 @@ def _without_adapters_fields(
 ) -> KLFlowConfig:
     """The Auto classes pass a config with an adapter's `own` fields. Its base model, at `source`, keeps what it had."""
     stored = KLFlowConfig.get_config_dict(source, **hub_options(options))[0]
-    base, config = KLFlowConfig.from_dict(stored), copy.deepcopy(config)
+    base = KLFlowConfig.from_dict(stored)
+    config = copy.deepcopy(config)
     config.update(
         {name: getattr(base, name) for name in ADAPTERS_FIELDS if getattr(config, name) == getattr(own, name)}
     )
@@ -112,7 +113,8 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         A causal or masked language model is converted, as by `from_language_model`. Unless `dtype` names one,
         half precision that this machine would emulate is loaded as float32.
         """
-        source, wants_info = pretrained_model_name_or_path, kwargs.pop("output_loading_info", False)
+        source = pretrained_model_name_or_path
+        wants_info = kwargs.pop("output_loading_info", False)
         adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
         adapter_name = kwargs.pop("adapter_name", "default")
@@ -121,15 +123,19 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         if base and source and adapter == source:
             with _reading(source):
                 if is_ordinary_adapter(source, kwargs) and _is_other_model(source, kwargs):
-                    base = None  # it is merged into the parent
+                    # An ordinary adapter is merged into the parent.
+                    base = None
                 elif not Path(source, CONFIG_NAME).exists():
-                    source, kwargs = base.name, base.options(kwargs)
-        use_cache, chosen = kwargs.pop("use_cache", True), _adjustments(kwargs, own)
+                    source = base.name
+                    kwargs = base.options(kwargs)
+        use_cache = kwargs.pop("use_cache", True)
+        chosen = _adjustments(kwargs, own)
         if source is not None and _is_other_model(source, kwargs):
             if adapter and own and own.parent:
                 masked = own.parent["kind"] == "masked"  # its mask token may be known only to the adapter's tokenizer
                 kwargs.setdefault("tokenizer", find_tokenizer(adapter, **adapter_options) if masked else None)
-            model, info = cls._from_parent(source, chosen, **kwargs), dict[str, object]()
+            model = cls._from_parent(source, chosen, **kwargs)
+            info = dict[str, object]()
         else:
             if source is not None and own and isinstance(kwargs.get("config"), KLFlowConfig):
                 kwargs["config"] = _without_adapters_fields(kwargs["config"], own, source, kwargs)
@@ -137,7 +143,8 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         if base and not model._holds_adapter():  # transformers loads one that lies beside the weights
             model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
         if base:
-            model.config.update(chosen)  # the caller's word counts for more than the adapter's
+            # Settings that the caller passed override the adapter's.
+            model.config.update(chosen)
         model.generation_config.use_cache &= use_cache is not False
         return (model, info) if wants_info else model  # type: ignore[return-value]
 
@@ -156,13 +163,15 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         """
         model = unwrapped(model)
         if isinstance(model, str | os.PathLike):
-            parent, name = load_parent(model, **kwargs), os.fspath(model)
+            parent = load_parent(model, **kwargs)
+            name = os.fspath(model)
         elif not isinstance(model, PreTrainedModel):
             raise TypeError(f"model must be a name, a folder or a model of transformers, not a {type(model).__name__}.")
         elif kwargs:
             raise TypeError(f"{', '.join(kwargs)} is for loading a model, and this one is loaded already.")
         else:
-            parent, name = model, model.name_or_path
+            parent = model
+            name = model.name_or_path
         return cls(describe(parent, name, tokenizer, hub_options(kwargs)), parent=parent).eval()
 
     @classmethod
@@ -181,7 +190,8 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
     def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, dict[str, object]]:
         forced = {"use_safetensors": True, "output_loading_info": True, "ignore_mismatched_sizes": True}
         if source is not None and not os.path.isdir(source) and not kwargs.get("variant"):
-            options, names = hub_options(kwargs), (SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME)
+            options = hub_options(kwargs)
+            names = (SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME)
             # Without this, transformers would ask the Hub to convert a pickle.
             if optional_file(source, CONFIG_NAME, **options) and not any(
                 optional_file(source, n, **options) for n in names

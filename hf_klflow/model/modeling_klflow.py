@@ -100,7 +100,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             self.backbone: KLFlowBackbone | PretrainedBackbone = KLFlowBackbone(config)
             self.lm_head = nn.Linear(width, config.vocab_size, bias=False)
         self.post_init()
-        if config.parent is not None:  # only now, so that its weights are left as they are
+        # The parent is attached after `post_init`, which would otherwise initialise its weights again.
+        if config.parent is not None:
             self.backbone = PretrainedBackbone(Parent(**config.parent), parent, attention)
             adopt_loading_rules(self, self.backbone.parent, "backbone.parent")
         if parent is not None:
@@ -227,7 +228,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             role_ids: What each position is: 0 text, 1 prompt, 2 answer, 3 gap. By default, as the model was trained.
             noise_seed: [batch] integers that fix each sequence's time and noise. By default they are drawn.
             num_items_in_batch: Divide the summed loss by this, rather than by this batch's number of labels.
-            step_ids: For lanes, each position's clock, as the trainer lays them out. By default all share one.
+            step_ids: For lanes, the step that writes each position, as the trainer lays them out.
         """
         if unknown := [
             name for name, value in kwargs.items() if value is not None and value is not False and name not in _IGNORED
@@ -314,9 +315,12 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             raise ValueError(f"x_t must be [batch, length, {self.config.vocab_size}], but is {list(x_t.shape)}.")
         times = torch.as_tensor(flow_time, dtype=torch.float32, device=x_t.device).expand(len(x_t))
         everywhere = torch.ones(x_t.shape[:2], dtype=torch.bool, device=x_t.device)
-        parts, places = self._parts(), torch.arange(x_t.shape[1], device=x_t.device).expand_as(everywhere)
+        parts = self._parts()
+        places = torch.arange(x_t.shape[1], device=x_t.device).expand_as(everywhere)
         batch, back = for_parent(self.config, Batch.read(places, everywhere, attention_mask))
-        denoiser, weights, scores = bind(parts, batch), x_t[batch.rows, batch.input_ids[batch.where]].float(), None
+        denoiser = bind(parts, batch)
+        weights = x_t[batch.rows, batch.input_ids[batch.where]].float()
+        scores = None
         if parts.flow.posterior:
             time = times[batch.rows, None]
             scores = simplex_evidence(weights, time, parts.flow.path.level(time)) + parts.log_unigram

@@ -37,7 +37,8 @@ def _idle_pass(denoiser: Denoiser, times: Tensor) -> None:
 
 def touch(denoiser: Denoiser, hidden: Tensor) -> Tensor:
     """Zero, as a function of every weight that this batch may leave out. All processes need all gradients."""
-    parts, head = denoiser.parts, denoiser.parts.head
+    parts = denoiser.parts
+    head = denoiser.parts.head
     used = [hidden[:0], *([] if len(hidden) else [head.weight, head.bias])]
     for module, width in ((parts.unknown_proj, 1), (parts.previous_proj, hidden.shape[-1]), (parts.jump_proj, 2)):
         used.append(None if module is None else module(hidden.new_zeros(1, width, dtype=parts.dtype)))
@@ -49,11 +50,15 @@ def noisy_pass(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Rows | None
 
     A sequence's seed fixes its time and noise. A position in a lane is at time 0 until its step, and then certain.
     """
-    flow, batch, parts = denoiser.flow, denoiser.batch, denoiser.parts
+    flow = denoiser.flow
+    batch = denoiser.batch
+    parts = denoiser.parts
     levels = flow.path.spread(uniform(fork(batch.keys, 0)), flow.last_time, flow.time_schedule)
     times = flow.path.time(levels) * batch.is_open.any(-1)
     parts.read_out()
-    embedded, previous, scores = None, None, None
+    embedded = None
+    previous = None
+    scores = None
     if batch.count:
         blank = uniform(batch.position_keys(fork(batch.keys, 3))) <= flow.blank_share
         noisy = (targets, levels[batch.rows].masked_fill(blank, 0), batch.position_keys(fork(batch.keys, 1)))
@@ -68,7 +73,8 @@ def noisy_pass(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Rows | None
 
 def denoising_loss(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The summed NLL of `targets` [count] and of any scored positions, and each token's, in that order."""
-    batch, parts = denoiser.batch, denoiser.parts
+    batch = denoiser.batch
+    parts = denoiser.parts
     hidden, scores = noisy_pass(denoiser, targets)
     results = [(touch(denoiser, hidden), torch.zeros(0, device=batch.device))]
     if batch.count:

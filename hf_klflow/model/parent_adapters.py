@@ -15,7 +15,8 @@ Model = TypeVar("Model")
 
 def merge_adapter(parent: PreTrainedModel, source: Source, options: Mapping[str, object]) -> PreTrainedModel:
     """`parent` with the ordinary adapter at `source` added to its weights."""
-    peft, options = require("peft", "peft"), hub_options(options)
+    peft = require("peft", "peft")
+    options = hub_options(options)
     if hasattr(parent, "peft_config"):  # transformers loads one that lies beside the weights, and cannot merge it
         parent.delete_adapter(list(parent.peft_config))
     fit_vocabulary(parent, source, options)

@@ -59,14 +59,17 @@ def _error(ours: Tensor, theirs: Tensor) -> float:
 
 
 def _causal_errors(backbone: PretrainedBackbone, x: Tensor, expected: Tensor) -> dict[str, float]:
-    about, places = backbone.about, torch.arange(x.shape[1], device=x.device)[None]
+    about = backbone.about
+    places = torch.arange(x.shape[1], device=x.device)[None]
     inputs = ParentInputs(x, places, torch.zeros_like(places))
-    pad, errors = getattr(backbone.parent.config, "pad_token_id", None), {}
+    pad = getattr(backbone.parent.config, "pad_token_id", None)
+    errors = {}
     for about.first_position in {0, pad + 1 if _counts_from_padding(backbone.parent) and pad is not None else 0}:
         errors[about.first_position] = _error(attend(backbone, inputs, None), expected)
     about.first_position = min(errors, key=errors.__getitem__)
     backwards = attend(backbone, ParentInputs(*(tensor.flip(1) for tensor in inputs)), None).flip(1)
-    kv_cache, first = KVCache(1, use_cache=True), (places[0, :1], places[0, :1])
+    kv_cache = KVCache(1, use_cache=True)
+    first = (places[0, :1], places[0, :1])
     kv_cache.feed(backbone, inputs.columns(None, -1), first)
     cached = kv_cache.feed(backbone, inputs.columns(-1, None), first)
     attend(backbone, inputs._replace(embeddings=x / 2), None)  # fails if the parent takes only its tokens' embeddings
@@ -104,7 +107,9 @@ def positions_held(parent: PreTrainedModel) -> int:
 @torch.no_grad()
 def probe(backbone: PretrainedBackbone, name: str) -> int:
     """Fills in how the parent is driven, and returns the size of its vocabulary."""
-    parent, about, embed = backbone.parent, backbone.about, backbone.parent.get_input_embeddings()
+    parent = backbone.parent
+    about = backbone.about
+    embed = backbone.parent.get_input_embeddings()
     plain = [
         token for token in range(min(embed.num_embeddings, 999)) if token != getattr(parent.config, "pad_token_id", -1)
     ]

@@ -43,4 +43,5 @@ def keep_differentiable(model: nn.Module) -> None:
     for module in model.modules():
         if getattr(module, _REPACKS, False):
             setattr(module, _REPACKS, False)
-            module.state_dict()  # which undoes the repacking
+            # This call undoes the repacking.
+            module.state_dict()

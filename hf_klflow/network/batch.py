@@ -49,9 +49,9 @@ class RowInfo(NamedTuple):
 
     seed: int
     length: int
-    open: int  # positions on the shared clock
-    scored: int  # labelled positions on a clock of their own
-    blocked: int  # positions in lanes, in masked slots or on the shared clock
+    open: int  # positions that the flow writes
+    scored: int  # labelled positions of lanes and of masked slots
+    blocked: int  # positions in lanes, in masked slots or in the flow
     inputs: int  # positions that a causal network reads
     headless: int  # whether its first position is labelled
     left_padded: int
@@ -65,8 +65,8 @@ class Batch:
 
     input_ids: Tensor
     real: Tensor  # false at padding
-    is_open: Tensor  # labelled, and on the shared clock
-    is_scored: Tensor  # labelled, and on a clock of its own
+    is_open: Tensor  # labelled, and written by the flow
+    is_scored: Tensor  # labelled, and not written by the flow
     step_ids: Tensor
     role_ids: Tensor | None
     row_info: list[RowInfo]
@@ -83,8 +83,10 @@ class Batch:
     ) -> "Batch":
         """Reads from the device once."""
         real = torch.ones_like(labelled) if attention_mask is None else attention_mask.bool()
-        steps, labelled = torch.zeros_like(input_ids) if step_ids is None else step_ids * real, labelled & real
-        is_open, scored = labelled & (steps == 0), labelled & (steps != 0)
+        steps = torch.zeros_like(input_ids) if step_ids is None else step_ids * real
+        labelled = labelled & real
+        is_open = labelled & (steps == 0)
+        scored = labelled & (steps != 0)
         first = real & (real.cumsum(-1) == 1)
         flags = (real, is_open, scored, is_open | in_block(steps), real & lane_inputs(steps, scored), labelled & first)
         counts = torch.stack([*flags, ~real & following(real)]).sum(-1)
@@ -129,7 +131,7 @@ class Batch:
 
     @cached_property
     def scored(self) -> tuple[Tensor, Tensor]:
-        """The same for the labelled positions that have a clock of their own."""
+        """The same for the labelled positions that the flow does not write."""
         return places_of(self.is_scored, sum(row.scored for row in self.row_info))
 
     @property

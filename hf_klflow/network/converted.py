@@ -20,7 +20,8 @@ from hf_klflow.network.pretrained import Places, PretrainedBackbone
 from hf_klflow.text.canvas import MASKED, UNMASKED
 
 # Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.
-CPU_MULTIPLE, ACCELERATOR_MULTIPLE = 1, 64
+CPU_MULTIPLE = 1
+ACCELERATOR_MULTIPLE = 64
 
 
 class _ConvertedDenoiser(Denoiser):
@@ -30,14 +31,16 @@ class _ConvertedDenoiser(Denoiser):
         self.backbone = parts.backbone
 
     def _uncertain(self, embedded: Embedded) -> Tensor:
-        (mixed, peak), (mean, prior_peak) = embedded, self.parts.prior_embedding
+        (mixed, peak) = embedded
+        (mean, prior_peak) = self.parts.prior_embedding
         doubt = ((1 - peak) / (1 - prior_peak)).clamp(max=1)
         return mixed + doubt[:, None] * (self.blank - mean)
 
     @cached_property
     def blank(self) -> Tensor:
         """A masked parent's is its mask token, plus what it has learnt."""
-        learnt, mask = self._unknown(torch.ones(1, device=self.batch.device))[0], self.backbone.about.mask_token_id
+        learnt = self._unknown(torch.ones(1, device=self.batch.device))[0]
+        mask = self.backbone.about.mask_token_id
         return learnt if mask is None else learnt + self._lookup(upload([mask], self.batch.device))[0]
 
 
@@ -78,7 +81,8 @@ class CausalDenoiser(_ConvertedDenoiser):
     @cached_property
     def times(self) -> Tensor:
         """Each input's time [batch, 1 + length], after a blank that predicts a first token which has no context."""
-        batch, steps = self.batch, self.batch.step_ids
+        batch = self.batch
+        steps = self.batch.step_ids
         block = batch.is_open | in_block(steps)
         begun = (block | following(block)).cumsum(-1) > 0
         times = torch.where(self._blanks(), 1, steps.clamp(min=0) + 1) * begun
@@ -109,7 +113,8 @@ class CausalDenoiser(_ConvertedDenoiser):
         return context, block
 
     def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
-        row_info, kv_cache = self.batch.row_info, self.kv_cache
+        row_info = self.batch.row_info
+        kv_cache = self.kv_cache
         x = self._with_per_layer_inputs(x)
         if not any(row.blocked or row.headless for row in row_info):  # the parent's own task, which needs no mask
             return self.backbone(x, wanted and (wanted[0], wanted[1] - 1), use_cache=False)
@@ -117,16 +122,16 @@ class CausalDenoiser(_ConvertedDenoiser):
         blank = F.pad(self.blank.to(x.dtype), (0, x.shape[-1] - len(self.blank)))  # it has no per-layer inputs
         x = torch.cat([blank.expand(len(x), 1, -1), x], 1)  # column c now predicts position c
         if kv_cache is None:
-            flags, most = self.times < HIDDEN, max(row.inputs + row.headless for row in row_info)
+            flags = self.times < HIDDEN
+            most = max(row.inputs + row.headless for row in row_info)
             multiple = CPU_MULTIPLE if x.device.type == "cpu" else ACCELERATOR_MULTIPLE
             inputs = self._gather(x, flags, most + -most % multiple)
             return attend(self.backbone, inputs, (wanted[0], flags.cumsum(-1)[wanted] - 1))
         kv_cache.forget_block()
-        (context, block), flags = self._sizes, self.times == 1
-        inputs, new = (
-            self._gather(x, flags, max(block)),
-            max(a - b for a, b in zip(context, kv_cache.known, strict=True)),
-        )
+        (context, block) = self._sizes
+        flags = self.times == 1
+        inputs = self._gather(x, flags, max(block))
+        new = max(a - b for a, b in zip(context, kv_cache.known, strict=True))
         if new:
             unknown = torch.arange(x.shape[1], device=x.device) > upload(kv_cache.known, x.device)[:, None]
             inputs = self._gather(x, (self.times == 0) & unknown, new).then(inputs)
@@ -144,7 +149,8 @@ class CausalDenoiser(_ConvertedDenoiser):
             if not each.last:
                 index[each.row, each.column + 1] = each.row, len(rows[each.row])
                 rows[each.row].append((each.token, each.role, each.column, step))
-        width, device = self._lanes if self.kv_cache.static else max(map(len, rows)), self.batch.device
+        width = self._lanes if self.kv_cache.static else max(map(len, rows))
+        device = self.batch.device
         tokens, roles, places, times = upload(
             [r + [(0, 0, 0, HIDDEN)] * (width - len(r)) for r in rows], device
         ).unbind(-1)

@@ -40,7 +40,9 @@ class Denoiser:
     """One model's parts bound to one batch. This one is for the paper's backbone, which has full attention."""
 
     def __init__(self, parts: ModelParts, batch: Batch) -> None:
-        self.parts, self.batch, self.flow = parts, batch, parts.flow
+        self.parts = parts
+        self.batch = batch
+        self.flow = parts.flow
         self.prior = parts.log_unigram if self.flow.posterior else None
 
     def scores(self, log_z: Tensor, level: Tensor) -> Tensor:
@@ -49,7 +51,8 @@ class Denoiser:
     @torch.compiler.disable
     def noisy_scores(self, tokens: Tensor, levels: Tensor, keys: Tensor) -> Rows:
         """The scores of states drawn around `tokens` at `levels`, made from `keys` on demand. Shapes: [count]."""
-        kernel, constants = self.parts.fuse(noisy_scores), (self.parts.codes, self.prior, self.flow.path.gap)
+        kernel = self.parts.fuse(noisy_scores)
+        constants = (self.parts.codes, self.prior, self.flow.path.gap)
         return lambda tile: kernel(keys[tile], tokens[tile], levels[tile, None], *constants)
 
     @torch.compiler.disable
@@ -82,7 +85,9 @@ class Denoiser:
         return self.batch.role_ids
 
     def _inputs(self, embedded: Embedded | None, previous: Tensor | None) -> Tensor:
-        parts, batch, where = self.parts, self.batch, self.batch.where
+        parts = self.parts
+        batch = self.batch
+        where = self.batch.where
         if batch.count < batch.input_ids.numel():
             x = self._lookup(batch.input_ids.masked_fill(batch.is_open, 0))
         else:  # a look-up would only cost a [vocab, width] gradient of zeros
@@ -159,7 +164,8 @@ class Denoiser:
     @torch.no_grad()
     def predicted_embedding(self, hidden: Tensor, scores: Rows) -> Tensor:
         """p @ W, the input of self-conditioning. Shape: [count, width]."""
-        soft_embedding, products = self.parts.soft_embedding, []
+        soft_embedding = self.parts.soft_embedding
+        products = []
         for block in self.parts.head.tiles(hidden):
             logits = (self.logits(head, scores(tile) if self.flow.posterior else None) for tile, head in block)
             products.append(soft_embedding.finish([soft_embedding.reduce(tile.softmax(-1)) for tile in logits])[0])

@@ -24,8 +24,10 @@ class _FusedLoss(torch.autograd.Function):
         fuse: Fuse,
         wanted: tuple[bool, bool, bool],
     ) -> tuple[Tensor, Tensor]:
-        dtype, size = compute_dtype(weight), (len(weight), weight.device)
-        inputs, matrix = hidden.to(dtype), weight.to(dtype)
+        dtype = compute_dtype(weight)
+        size = (len(weight), weight.device)
+        inputs = hidden.to(dtype)
+        matrix = weight.to(dtype)
         nll = torch.empty(len(hidden), device=hidden.device)
         hidden_grad = torch.empty_like(hidden) if wanted[0] else None
         weight_grad: Tensor | None = None

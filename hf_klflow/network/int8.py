@@ -35,7 +35,8 @@ def matrix_of(layer: nn.Module) -> Tensor:
 
 
 def _pack(matrix: Tensor, channel_scales: Tensor) -> torch.ScriptObject:
-    rounded, row_scales = torch.empty(matrix.shape, dtype=torch.int8), []
+    rounded = torch.empty(matrix.shape, dtype=torch.int8)
+    row_scales = []
     for chunk, target in zip(matrix.split(CHUNK_ROWS), rounded.split(CHUNK_ROWS), strict=True):
         scaled = chunk * channel_scales
         row_scales.append(scaled.abs().amax(1).clamp(min=1e-12) / WEIGHT_RANGE)
@@ -50,7 +51,8 @@ class Int8Matrix:
     """A packed copy of `matrix` [outputs, inputs], fitted to a sample of its `inputs` [n, inputs]."""
 
     def __init__(self, matrix: Tensor, inputs: Tensor) -> None:
-        mean, spread = inputs.mean(0), inputs.std(0)
+        mean = inputs.mean(0)
+        spread = inputs.std(0)
         spread = spread + spread.median() / 2 + 1e-6  # a channel that is quiet in the sample may not stay so
         column_sizes = sum(chunk.square().sum(0) for chunk in matrix.split(CHUNK_ROWS)) ** 0.5
         scales = (spread / (column_sizes + 1e-6)).sqrt()

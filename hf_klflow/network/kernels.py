@@ -35,7 +35,8 @@ def bucket_winners(weights: Tensor, buckets: int) -> Tensor:
     a plain maximum. Shapes: float32 [n, vocab] -> [n, buckets].
     """
     vocab_size = weights.shape[-1]
-    depth, extra = vocab_size // buckets, vocab_size % buckets
+    depth = vocab_size // buckets
+    extra = vocab_size % buckets
     low_bits = (1 << depth.bit_length()) - 1
     bits = weights.view(torch.int32) & ~low_bits
     ranks = torch.arange(depth, dtype=torch.int32, device=weights.device)[:, None]
@@ -56,7 +57,8 @@ def reduce_weights(weights: Tensor, buckets: int | None, dtype: torch.dtype) -> 
 def nll_and_gradient(logits: Tensor, offset: Tensor | None, targets: Tensor) -> tuple[Tensor, Tensor]:
     """-log softmax(logits + offset)[target], and its gradient p - onehot. Overwrites `offset`."""
     logits = logits.float() if offset is None else offset.add_(logits)
-    probs, targets = logits.softmax(-1), targets[:, None]
+    probs = logits.softmax(-1)
+    targets = targets[:, None]
     # The largest probability gives the normaliser without a second pass through exp, and it cannot underflow.
     nll = logits.amax(-1) - logits.gather(-1, targets)[:, 0] - probs.amax(-1).log()
     return nll, probs.scatter_(-1, targets, probs.gather(-1, targets) - 1)

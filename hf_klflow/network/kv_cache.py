@@ -51,23 +51,31 @@ class KVCache:
         self.scaling: tuple[int, ...] = ()  # the rotary frequencies that the cached keys were made with
 
     def feed(self, backbone: PretrainedBackbone, inputs: ParentInputs, wanted: Places) -> Tensor:
-        config, (rows, columns) = backbone.parent.config.get_text_config(), wanted
-        scales, earlier = bool(length_scaling(config, 0)), 0 if self.seen is None else self.seen.length
+        config = backbone.parent.config.get_text_config()
+        (rows, columns) = wanted
+        scales = bool(length_scaling(config, 0))
+        earlier = 0 if self.seen is None else self.seen.length
         kept = inputs if self.cache is None or scales else inputs._replace(embeddings=inputs.embeddings[..., :0])
         seen = self.seen = kept if self.seen is None else self.seen.then(kept)
         if self.cache is None:
             return attend(backbone, seen, (rows, columns + earlier))
         if scales and (scaling := length_scaling(config, int(seen.places.max()) + 1)) != self.scaling:
-            self.cache, self.scaling = DynamicCache(), scaling
-            inputs, columns = seen, columns + earlier
+            self.cache = DynamicCache()
+            self.scaling = scaling
+            inputs = seen
+            columns = columns + earlier
         if inputs.length == seen.length:  # the cache is empty
             even = min(self.known) == self.context
             if even and inputs.length == self.context + 1:  # one lane
                 return self._extend(backbone, inputs, (rows, columns), in_order=True)
-            if self.context >= LONG_CONTEXT and (even or not earlier):  # later blocks leave padding between tokens
-                any_place = (rows[:1], columns[:1] * 0)  # the parent's head needs something to read
+            # Without a mask, padding must come last, which holds in the first block or when all rows are equally
+            # long.
+            if self.context >= LONG_CONTEXT and (even or not earlier):
+                # No logits are wanted here, but the parent's head needs at least one position.
+                any_place = (rows[:1], columns[:1] * 0)
                 self._extend(backbone, inputs.columns(None, self.context), any_place, in_order=True)
-                inputs, columns = inputs.columns(self.context, None), columns - self.context
+                inputs = inputs.columns(self.context, None)
+                columns = columns - self.context
         return self._extend(backbone, inputs, (rows, columns), in_order=False)
 
     def static_steps(self, backbone: PretrainedBackbone, more: int) -> Callable[[ParentInputs, Places], Tensor]:

@@ -66,5 +66,6 @@ class StandInLinear(nn.Module):
         return layer if name == "layer" else getattr(layer, name)
 
     def forward(self, x: Tensor) -> Tensor:
-        result, bias = self.product(x), self.layer.bias
+        result = self.product(x)
+        bias = self.layer.bias
         return result.add_(bias) if isinstance(bias, Tensor) else result

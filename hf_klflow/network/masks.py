@@ -26,10 +26,10 @@ class ParentInputs(NamedTuple):
     places: Tensor
     times: Tensor
 
-    def then(self, more: "Inputs") -> "Inputs":
+    def then(self, more: "ParentInputs") -> "ParentInputs":
         return ParentInputs(*(torch.cat(pair, 1) for pair in zip(self, more, strict=True)))
 
-    def columns(self, start: int | None, stop: int | None) -> "Inputs":
+    def columns(self, start: int | None, stop: int | None) -> "ParentInputs":
         return ParentInputs(*(tensor[:, start:stop] for tensor in self))
 
     @property
@@ -46,8 +46,10 @@ def attention_masks(
     config: PreTrainedConfig, keys: ParentInputs, queries: ParentInputs, queries_are_last: bool = True
 ) -> Mask | dict[str, Mask]:
     """A parent with two kinds of layer takes a mask for each. Queries that are the last keys see themselves."""
-    place, time = keys.places[:, None], keys.times[:, None]
-    own_place, own_time = queries.places[..., None], queries.times[..., None]
+    place = keys.places[:, None]
+    time = keys.times[:, None]
+    own_place = queries.places[..., None]
+    own_time = queries.times[..., None]
     dtype = queries.embeddings.dtype
     visible = torch.where(time == 0, place <= own_place, time <= own_time) & (place >= 0)
     masks: dict[str, Mask] = {}

@@ -85,11 +85,13 @@ class ModelParts:
         if scale is None:
             return None, None
         if is_plain(self.lm_head, nn.Linear) or isinstance(self.lm_head, StandInLinear):
-            weight, bias = self.lm_head.weight, self.lm_head.bias
+            weight = self.lm_head.weight
+            bias = self.lm_head.bias
         else:
             width = self.lm_head.in_features
             read = self.lm_head(torch.eye(width + 1, width, dtype=self.dtype, device=self.device))
-            weight, bias = (read[:-1] - read[-1]).T, read[-1]
+            weight = (read[:-1] - read[-1]).T
+            bias = read[-1]
         return weight.to(self.device), None if bias is None else scale * bias.float().to(self.device)
 
     def _head_plus(self, offset: Tensor | None) -> Head:

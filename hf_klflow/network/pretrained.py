@@ -45,7 +45,9 @@ class HeadTap:
     """Stands in for the parent's head, and keeps the wanted rows of its input. If `fused`, no logit is computed."""
 
     def __init__(self, head: nn.Module, wanted: Places | None, fused: bool) -> None:
-        self.head, self.wanted, self.fused = head, wanted, fused
+        self.head = head
+        self.wanted = wanted
+        self.fused = fused
 
     def __getattr__(self, name: str) -> object:
         return getattr(self.head, name)
@@ -57,7 +59,8 @@ class HeadTap:
 
 def with_modules(root: Module, replacements: Mapping[str, object]) -> Module:
     """A view of `root` with the modules at some paths replaced. Unlike a hook, it changes nothing for other threads."""
-    children, deeper = dict(vars(root)["_modules"]), defaultdict[str, dict[str, object]](dict)
+    children = dict(vars(root)["_modules"])
+    deeper = defaultdict[str, dict[str, object]](dict)
     for path, module in replacements.items():
         name, _, rest = path.partition(".")
         if rest:
@@ -87,7 +90,8 @@ class PretrainedBackbone(nn.Module):
             options = {"attn_implementation": attention} if attention else {}
             parent = AUTO_CLASSES[about.kind].from_config(config, dtype=torch.get_default_dtype(), **options)
         _turn_off_dropout(parent)
-        self.about, self.parent = about, parent
+        self.about = about
+        self.parent = parent
         head = parent.get_output_embeddings()
         self.head_path = next(name for name, module in parent.named_modules() if module is head)
         readers = (

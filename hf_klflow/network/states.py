@@ -24,7 +24,9 @@ class DenseState:
     """log z itself [count, vocab], for the steps that move it. It starts as fresh noise around `tokens`."""
 
     def __init__(self, denoiser: Denoiser, tokens: Tensor, keys: Tensor, level: Tensor) -> None:
-        self.denoiser, self.level, codes = denoiser, level, denoiser.parts.codes
+        self.denoiser = denoiser
+        self.level = level
+        codes = denoiser.parts.codes
         self.live = torch.arange(len(keys), device=keys.device)
         self.log_z = torch.empty(len(keys), len(codes), dtype=torch.float32, device=keys.device)
         for block in blocks(len(keys), len(codes), keys.device):
@@ -49,7 +51,10 @@ class DrawnState:
     """
 
     def __init__(self, denoiser: Denoiser, tokens: Tensor, keys: Tensor, level: Tensor, margin: float | None) -> None:
-        self.parts, self.tokens, codes, prior = denoiser.parts, tokens, denoiser.parts.codes, denoiser.prior
+        self.parts = denoiser.parts
+        self.tokens = tokens
+        codes = denoiser.parts.codes
+        prior = denoiser.prior
         self.live = torch.arange(len(keys), device=keys.device)
         if margin is not None and prior is not None:
             own = evidence(exponential_rows(keys, codes[tokens, None])[:, 0].log() + level, level)

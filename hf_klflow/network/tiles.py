@@ -85,7 +85,9 @@ class SoftEmbedding:
     """
 
     def __init__(self, table: Tensor, unigram: Tensor, top_k: int | None, fuse: Fuse) -> None:
-        self.unigram, self.top_k, self.fuse = unigram, top_k, fuse
+        self.unigram = unigram
+        self.top_k = top_k
+        self.fuse = fuse
         self.table = table if top_k else table.to(compute_dtype(table))
         if top_k:
             with torch.autocast(table.device.type, enabled=False):
@@ -103,7 +105,8 @@ class SoftEmbedding:
         tokens, values = (torch.cat([tile[part] for tile in reduced]) for part in (1, 2))
         prior = self.unigram[tokens]
         rest = (1 - values.sum(-1)).clamp(min=0) / (1 - prior.sum(-1)).clamp(min=1e-3)
-        values = values - rest[:, None] * prior  # the mean counts the winners again
+        # The unigram's mean embedding includes these tokens too, so their share of it is taken off.
+        values = values - rest[:, None] * prior
         with torch.autocast(self.table.device.type, enabled=False):
             return _SparseProduct.apply(self.table, self.mean, self.unigram, tokens, values, rest), peak
 

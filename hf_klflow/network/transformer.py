@@ -34,7 +34,8 @@ def rotary_angles(positions: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
     """Cosines and signed sines for `rotate`. Shapes: [batch, length] -> 2 × [batch, length, 1, head_size]."""
     frequencies = 10000.0 ** (torch.arange(0, head_size, 2, device=positions.device) / -head_size)
     angles = positions[:, :, None, None] * frequencies
-    cos, sin = angles.cos(), angles.sin()
+    cos = angles.cos()
+    sin = angles.sin()
     return torch.cat([cos, cos], -1), torch.cat([-sin, sin], -1)
 
 
@@ -75,7 +76,8 @@ class KLFlowBlock(GradientCheckpointingLayer):
         matches that part best at that offset.
         """
         assert self.modulation is not None
-        keys, bias = self.k_proj.weight.T.unflatten(-1, (-1, self.head_size)), self.modulation.bias
+        keys = self.k_proj.weight.T.unflatten(-1, (-1, self.head_size))
+        bias = self.modulation.bias
         heads = torch.arange(keys.shape[1], device=keys.device)
         cos, sin = rotary_angles(((heads // 2 + 1) * (2 * (heads % 2) - 1))[None], self.head_size)
         init.copy_(self.q_proj.weight, rotate(keys, cos[0, :, 0], sin[0, :, 0]).flatten(1).T)

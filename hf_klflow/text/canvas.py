@@ -19,7 +19,8 @@ from torch import Tensor
 TEXT, PROMPT, ANSWER, GAP = range(4)
 NUM_ROLES = 4
 IGNORE = -100
-IN_ORDER, MASKED, UNMASKED = -1, -2, -3  # clocks, besides 0 and the steps of lanes
+# Values of `Canvas.steps`, besides 0 and the step numbers of lanes.
+IN_ORDER, MASKED, UNMASKED = -1, -2, -3
 _PADDING = {"input_ids": 0, "attention_mask": 0, "labels": IGNORE, "role_ids": TEXT, "step_ids": 0}
 
 
@@ -27,7 +28,7 @@ _PADDING = {"input_ids": 0, "attention_mask": 0, "labels": IGNORE, "role_ids": T
 class Canvas:
     """One sequence. In training the slots hold their targets; in generation, anything.
 
-    `steps` is each position's clock: 0 if it is given or on the shared clock of the flow, n if a lane writes it in its
+    `steps` says when each position is written: 0 if it is given or the flow writes it, n if a lane writes it in its
     n-th step, and `IN_ORDER` if it is context that a causal network learns from left to right. In a slot as the
     `confident` sampler meets it, a position is `MASKED` or `UNMASKED`.
     """

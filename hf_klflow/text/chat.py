@@ -31,7 +31,9 @@ CHAT_TEMPLATE = (
     "{% if add_generation_prompt %}Assistant:{% endif %}"
 )
 # Noncharacters that show where a rendering has put the end of the last question, of the reasoning and of the answer.
-_QUESTION_END, _REASONING_END, _ANSWER_END = "\ufdd1", "\ufdd2", "\ufdd3"
+_QUESTION_END = "\ufdd1"
+_REASONING_END = "\ufdd2"
+_ANSWER_END = "\ufdd3"
 _THINKING_SWITCHES = ("enable_thinking", "thinking")
 _MARKUP = re.compile(r"\s*(<[^<>]+>|\[[^\[\]]+\])")
 # Control tokens of well-known families that their tokenizers do not always name.
@@ -161,7 +163,8 @@ class ChatTemplate:
     @cached_property
     def _patterns(self) -> dict[str, re.Pattern[str]]:
         """What is escaped. Templates cut the assistant's text at its tags: rightly so only in the earlier turns."""
-        controls, tags = {*self.control_tokens.values(), *self._ordinary_turn_marks}, self._tags
+        controls = {*self.control_tokens.values(), *self._ordinary_turn_marks}
+        tags = self._tags
         return {
             "text": Escapes.pattern(controls),
             "earlier answer": Escapes.pattern({mark for mark in controls if mark not in "".join(tags or ())}),
@@ -225,7 +228,8 @@ class ChatTemplate:
         # Only what follows the last question is compared, since some templates render earlier turns in another way
         # once an answer follows them.
         chat = [*messages[:-1], {**messages[-1], "content": messages[-1]["content"] + _QUESTION_END}]
-        asking, tags = self._render(chat, arguments).rpartition(_QUESTION_END)[2], self._tags
+        asking = self._render(chat, arguments).rpartition(_QUESTION_END)[2]
+        tags = self._tags
         opened = tags is not None and asking.rstrip().endswith(tags.opening)
         closed = tags is not None and asking.rstrip().endswith(tags.closing)
         if closed and not answer.reasoning:
@@ -244,7 +248,8 @@ class ChatTemplate:
     def exchange(self, messages: Sequence[Message], answer: Answer, arguments: Arguments) -> Exchange:
         """A prompt and its answer. Reasoning gets the prompt that switches thinking on, if it needs that."""
         escapes = Escapes(self._ordinary_turn_marks)
-        chat, arguments = self._escaped(messages, escapes), escapes.hide(arguments, self._patterns["text"])
+        chat = self._escaped(messages, escapes)
+        arguments = escapes.hide(arguments, self._patterns["text"])
         answer = Answer(*(escapes.hide(text, self._patterns["answer"]) for text in answer))
         text = self._written(chat, answer, arguments)
         if text is None and (text := self._written(chat, answer, {**_thinking(True), **arguments})) is not None:

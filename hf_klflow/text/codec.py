@@ -132,7 +132,8 @@ class TextCodec:
 
     def frame(self) -> tuple[list[int], list[int]]:
         """The special tokens that the tokenizer puts before a text, and after it."""
-        framed, plain = self.tokenizer("a")["input_ids"], self.encode("a")
+        framed = self.tokenizer("a")["input_ids"]
+        plain = self.encode("a")
         start = framed.index(plain[0]) if plain and plain[0] in framed else 0
         return framed[:start], framed[start + len(plain) :]
 
@@ -181,7 +182,8 @@ class TextCodec:
 
     def without_opening(self, reply: str) -> str:
         """A reply, which may be unfinished, less what its template writes before every answer."""
-        if self.template.response_template or not self.template.answer_opening:  # a parser needs those marks
+        # With a response template, the parser needs the opening marks.
+        if self.template.response_template or not self.template.answer_opening:
             return reply
         opening = self.decode_answer(self.encode_inner([self.template.answer_opening], markup=True)[0])
         return "" if opening.startswith(reply) else reply.removeprefix(opening)
@@ -254,7 +256,8 @@ class TextCodec:
         self, pieces: Sequence[str], fills: Sequence[Sequence[int]], *, special: bool = False
     ) -> list[str]:
         """The text for each gap, without the space that `encode_gaps` moved into it."""
-        texts, before = [], ""
+        texts = []
+        before = ""
         for piece, fill, after in zip(pieces, fills, [*pieces[1:], ""], strict=False):
             text = self.decode_inner(fill, special=special).removeprefix(" " * self.gives_up_space(piece))
             texts.append(self.respaced(text, before + piece, after))

@@ -38,7 +38,8 @@ class Escapes:
         return re.compile(f"{_NONCHARACTER}|{any_of(spellings)}")
 
     def _placeholder(self, match: re.Match[str]) -> str:
-        first, spelling = len(self.hidden), match[0]
+        first = len(self.hidden)
+        spelling = match[0]
         self.hidden += [spelling[:1], spelling[1:]] if spelling in self.halved else [spelling]
         return "".join(f"{_ESCAPE}{index}{_ESCAPE}" for index in range(first, len(self.hidden)))
 

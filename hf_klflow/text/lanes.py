@@ -29,7 +29,7 @@ def _block_size(layout: Layout, given: int, wanted: int, lanes: int, width: int 
     widest = width or layout.lane_tokens or LANE_TOKENS
     if not has_filler(layout, lanes):
         return min(layout.answer_tokens or wanted, lanes * widest)
-    if layout.answer_tokens:  # as on the shared clock, the width does not depend on the budget
+    if layout.answer_tokens:  # as in the flow, the width does not depend on the budget
         return lanes * min(widest, max(NARROWEST_ANSWER_LANE, -(-layout.answer_tokens // lanes)))
     return lanes * min(widest, max(-(-widest // 2), -int(-SLACK * wanted // lanes)))
 
@@ -51,10 +51,12 @@ def lane_block(
     room = layout.length - len(fixed)
     spare = room - len(context)
     if wanted <= spare and len(layout.next_block(context, size, room)[0]) < len(context):
-        lanes = max(1, spare * lanes // size)  # what is wanted fits, so lanes go rather than context
+        # The requested tokens fit, so use fewer lanes rather than drop context.
+        lanes = max(1, spare * lanes // size)
         size = min(spare, _block_size(layout, len(context), wanted, lanes, width, causal))
     context, size = layout.next_block(context, size, room)
-    canvas, each = Canvas().give(fixed, PROMPT).give(context, role), -(-size // lanes)
+    canvas = Canvas().give(fixed, PROMPT).give(context, role)
+    each = -(-size // lanes)
     for start in range(0, size, each):
         canvas.open([layout.end_token_id or 0] * min(each, size - start), role)
     return canvas.as_lanes()
@@ -67,7 +69,8 @@ def fill_lanes(canvas: Canvas, target: Sequence[int], breaks: Sequence[int] | No
     text's end are not scored.
     """
     ends = breaks is not None and len(target) > 0 and target[-1] == end
-    size, done = len(target) - ends, 0
+    size = len(target) - ends
+    done = 0
     for slot in canvas.slots:
         stop = min(size, done + slot.stop - slot.start)
         if breaks is not None and stop < size:

@@ -23,7 +23,7 @@ class Layout:
         chat: Whether prompts went through the chat template.
         tokenizer_size: The number of tokens in the tokenizer, by which a wrong one is noticed.
         max_length: The most positions on a training canvas, where that was fewer than `length`.
-        block_tokens: The widest slot for text on the shared clock. `None` is all that a canvas holds.
+        block_tokens: The widest slot for text in the flow. `None` is all that a canvas holds.
         lane_tokens: The widest lane seen in training. `None` for a model that saw none.
         empty_token_id: Stands for an empty prompt, where there is no start token.
         trained: False for a converted model that is still its parent.

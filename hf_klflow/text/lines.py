@@ -12,7 +12,8 @@ def hide_lines(
     lines: list[tuple[str, str]], hidden: set[int], keep_indent: bool = False
 ) -> tuple[list[str], list[str]]:
     """The context around the hidden lines, and those lines. Line endings stay in the context."""
-    pieces, fills = [""], []
+    pieces = [""]
+    fills = []
     for index, (line, ending) in enumerate(lines):
         if index in hidden:
             fills.append(line.lstrip(" \t") if keep_indent else line)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from transformers import PreTrainedTokenizerBase
 from transformers.utils.chat_parsing import ResponseParser
 
-CONTENT, REASONING = "content", "reasoning_content"
+CONTENT = "content"
+REASONING = "reasoning_content"
 REASONING_KEYS = (REASONING, "thinking", "reasoning")  # of a message; transformers takes them for the same field
 ResponseTemplate = dict[str, Any]  # transformers' format, for which it has no type
 

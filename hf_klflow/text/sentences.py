@@ -9,8 +9,10 @@ from hf_klflow.text.codec import TextCodec
 
 IN_CHARACTER, IN_WORD, WORD, SENTENCE = range(4)
 PROSE_SENTENCES = 2
-SPACED_MARKS = ".!?…"  # what ends a sentence before a space
-UNSPACED_MARKS = "。！？।॥؟۔።။"  # and what needs none
+# These end a sentence when a space follows.
+SPACED_MARKS = ".!?…"
+# These end one without a space after them.
+UNSPACED_MARKS = "。！？।॥؟۔።။"
 CLOSERS = r"""["'”’»)\]」』）]*"""
 # White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
 # as in '"Hi!" said Tom', nor after a title or an initial.
@@ -57,7 +59,8 @@ def without_fragment(codec: TextCodec, tokens: list[int]) -> list[int]:
 def find_breaks(codec: TextCodec, tokens: Sequence[int]) -> list[int]:
     """The kind of the place before each token, and after the last. A break within a token moves to its end."""
     groups = list(codec.pieces(tokens))
-    text, offsets = "".join(piece for _, piece in groups), list(itertools.accumulate(len(p) for _, p in groups))
+    text = "".join(piece for _, piece in groups)
+    offsets = list(itertools.accumulate(len(p) for _, p in groups))
     breaks = [IN_CHARACTER] * (len(tokens) + 1)
     for stop, _ in groups:
         breaks[stop] = IN_WORD

@@ -40,7 +40,8 @@ def _needs_no_space(before: str, after: str) -> bool:
 def close_up(text: str, before: str = "", after: str = "") -> str:
     """`text` without its needless spaces, a leading one included. `before` and `after` stand around it."""
     first, *words = text.split(" ")
-    parts, written = [first], before[-_CONTEXT:] + first
+    parts = [first]
+    written = before[-_CONTEXT:] + first
     for index, word in enumerate(words):
         following = " ".join(words[index : index + 2]) + (after[:_REACH] if index + 2 >= len(words) else " ")
         parts.append(word if _needs_no_space(written, following) else f" {word}")

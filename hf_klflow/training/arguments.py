@@ -26,7 +26,8 @@ class _UnsetNumber(float):
     """Likewise."""
 
 
-_UNSET_OPTIM, _UNSET_RATE = _UnsetText("muon"), _UnsetNumber(0.004)
+_UNSET_OPTIM = _UnsetText("muon")
+_UNSET_RATE = _UnsetNumber(0.004)
 _RATE_AT_WIDTH_768 = {"causal": 2e-4, "masked": 1e-4}
 _ADAPTER_RATE_RATIO = 5
 
@@ -172,7 +173,8 @@ class KLFlowTrainingArguments(TrainingArguments):
         if default_device().type == "cpu":
             self.use_cpu: bool = True  # without it, Trainer refuses bf16 and warns about pinned memory
 
-        muon = self.optim == "muon"  # a name that the parent does not know
+        # `TrainingArguments` would refuse the name "muon".
+        muon = self.optim == "muon"
         self.optim = "adamw_torch" if muon else self.optim
         super().__post_init__()
         self.optim = "muon" if muon else self.optim

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 TOKENS_PER_STEP = (4, 8, 16)
 LEARNING_RATE, ADAPTER_LEARNING_RATE = 0.0004, 0.002  # for the paper's backbone. A parent has the usual ones.
-# Jumps are learnt only from examples on the shared clock. The others are there to keep what the model can do.
+# Jumps are learnt only from examples of the flow. The others are there to keep what the model can do.
 LANES = {"flow": 12.0, "1": 1.0, "2": 1.0, "4": 2.0}
 GAP_SHARE = 0.2
 
@@ -40,13 +40,15 @@ def _with_empty_answers(dataset: Data | None, layout: Layout) -> Data | None:
     """Rows that hold only a prompt, in a form that the trainer reads. To a model that answers, a text is a prompt."""
     if dataset is None:
         return None
-    first, answers = first_row(dataset), bool(layout.answer_tokens)
+    first = first_row(dataset)
+    answers = bool(layout.answer_tokens)
     lone_text = answers and "text" in first and kind_of(first) == "text"
     if not (lone_text or "messages" in first or ("prompt" in first and "completion" not in first)):
         return dataset
 
     def complete(row: Row) -> Row:
-        reply, prompt = {"role": "assistant", "content": ""}, row.get("prompt", row.get("text"))
+        reply = {"role": "assistant", "content": ""}
+        prompt = row.get("prompt", row.get("text"))
         if "messages" in row:
             return {"messages": row["messages"] + [reply] * (row["messages"][-1]["role"] != "assistant")}
         if answers and layout.chat and isinstance(prompt, str):
@@ -60,7 +62,8 @@ def _with_empty_answers(dataset: Data | None, layout: Layout) -> Data | None:
 
 def _like_its_training(args: KLFlowTrainingArguments, model: KLFlowModel, kind: str) -> KLFlowTrainingArguments:
     """A copy in which what the user left alone lays examples out as the model knows them."""
-    layout, args = Layout.of(model.config), copy.copy(args)
+    layout = Layout.of(model.config)
+    args = copy.copy(args)
     usual: dict[str, object] = {"max_length": layout.max_length, "lanes": LANES if layout.lane_tokens else {"flow": 1}}
     if kind != "tokens":
         if kind != "text" and layout.end_token_id is not None and not layout.answer_tokens and not args.tasks:
@@ -78,7 +81,7 @@ def _like_its_training(args: KLFlowTrainingArguments, model: KLFlowModel, kind: 
             setattr(args, name, value)
     if not args.lanes.get("flow") or args.masked_share == 1:  # type: ignore[union-attr]
         raise ValueError(
-            "Jumps are learnt on the shared clock, so lanes must hold 'flow', and masked_share be below 1."
+            "Jumps are learnt from examples of the flow, so lanes must hold 'flow', and masked_share be below 1."
         )
     return args
 
@@ -159,7 +162,8 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
     @contextlib.contextmanager
     def _distilling(self) -> Iterator[None]:
         """Outside the trainer's own loops, the model's loss is its ordinary one."""
-        usual, self._student.method = self._student.method, self._method
+        usual = self._student.method
+        self._student.method = self._method
         try:
             yield
         finally:

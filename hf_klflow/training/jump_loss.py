@@ -29,8 +29,10 @@ from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import ANSWER, GAP
 
 TEACHER_STEPS = 18  # over the whole path, within the two limits below for each jump
-FEWEST_STEPS, MOST_STEPS = 2, 8
-TAUGHT_JUMPS = 4  # of each rollout. Each keeps its activations and its logits until the backward pass.
+FEWEST_STEPS = 2
+MOST_STEPS = 8
+# The jumps of a rollout that get a loss. Each keeps its activations and its logits until the backward pass.
+TAUGHT_JUMPS = 4
 KEEP_WEIGHT = 1.0
 
 
@@ -51,7 +53,8 @@ class _Network:
 
     def logits(self, log_z: Tensor, previous: Tensor | None, level: Tensor, next_level: Tensor) -> Tensor:
         """The prediction of one jump. `previous` is the last one's [count, vocab]."""
-        denoiser, batch = self.denoiser, self.denoiser.batch
+        denoiser = self.denoiser
+        batch = self.denoiser.batch
         scores = denoiser.scores(log_z, look_ahead(level, next_level))
         embedded = denoiser.with_jump(denoiser.embed(lambda tile: scores[tile]), level, next_level)
         conditioning = None
@@ -75,7 +78,8 @@ class _Network:
 def _all_logits(denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:
     """The hidden states and the logits of the ordinary objective, at the open positions and then at the scored ones."""
     hidden, scores = noisy_pass(denoiser, targets)
-    count, logits = denoiser.batch.count, []
+    count = denoiser.batch.count
+    logits = []
     if scores is not None:
         logits.append(denoiser.logits(denoiser.parts.head(hidden[:count]), scores(slice(0, count))))
     return hidden, torch.cat([*logits, denoiser.parts.blank_head(hidden[count:])])
@@ -105,7 +109,8 @@ class JumpDistillation(KLFlow):
         # If the teacher was distilled before, that was for longer jumps than these.
         teacher = _Network(dataclasses.replace(self.teacher._parts(), jump_proj=None), batch, self.settings)
         log_z = exponential_rows(batch.position_keys(fork(batch.keys, 4)), parts.codes).log()
-        previous, losses = None, []
+        previous = None
+        losses = []
         for jump in range(jumps if to_the_end else max(taught) + 1):
             covered = levels[jump * steps : (jump + 1) * steps + 1]
             if jump in taught:
@@ -123,7 +128,8 @@ class JumpDistillation(KLFlow):
 
     def loss(self, denoiser: Denoiser, targets: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         """The jumps' loss, and the divergence from the teacher on ordinary examples, which keeps the other samplers."""
-        parts, batch = denoiser.parts, denoiser.batch
+        parts = denoiser.parts
+        batch = denoiser.batch
         parts.read_out()
         jump_losses = torch.zeros(0, device=batch.device)
         if batch.count:

@@ -118,9 +118,11 @@ class KLFlowTrainer(TokenMeanTrainer):
             self.args = args = args.for_parent(
                 config.parent["kind"], config.hidden_size, hasattr(self.model, "peft_config")
             )
-        if "text_config" in (self.model.config.parent or {}).get("config", ()):  # text leaves its other towers idle
+        # A multimodal parent's image and audio weights get no gradient from text.
+        if "text_config" in (self.model.config.parent or {}).get("config", ()):
             self.accelerator.ddp_handler.find_unused_parameters = True
-        if self.args.device.type != "cpu":  # there, padding costs more than new shapes do
+        # On an accelerator, batches are padded to a few lengths. On a CPU, padding costs more than new shapes do.
+        if self.args.device.type != "cpu":
             self.data_collator.canvas = canvas_length(self.model.config, args)
         self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
         self.add_callback(self._guard)
@@ -175,7 +177,9 @@ class KLFlowTrainer(TokenMeanTrainer):
             return make_examples(dataset, tasks, 0, "validation", self._decoding_mix())  # the same noise in every run
 
     def get_train_dataloader(self) -> DataLoader | StreamLoader:
-        loader, stream, args = super().get_train_dataloader(), self.train_dataset, self.args
+        loader = super().get_train_dataloader()
+        stream = self.train_dataset
+        args = self.args
         plain = args.dataloader_in_order and not args.accelerator_config.dispatch_batches
         if not (isinstance(stream, ExampleStream) and stream.tokenize and plain):
             return loader
@@ -200,9 +204,11 @@ class KLFlowTrainer(TokenMeanTrainer):
     def create_optimizer(self, model: KLFlowModel | None = None) -> torch.optim.Optimizer:
         if self.optimizer is not None or self.optimizer_cls_and_kwargs is not None:
             return super().create_optimizer(model)
-        args, model = self.args, self.model if model is None else model
+        args = self.args
+        model = self.model if model is None else model
         if args.optim == "muon":
-            kind, options = MuonWithAdamW, {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
+            kind = MuonWithAdamW
+            options = {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
         else:
             kind, options = self.get_optimizer_cls_and_kwargs(args, model)
         self.optimizer_cls_and_kwargs: tuple[type, dict[str, object]] | None = (
@@ -215,7 +221,8 @@ class KLFlowTrainer(TokenMeanTrainer):
             self.optimizer_cls_and_kwargs = None  # the groups belong to this model, and `model_init` makes others
 
     def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
-        args, given = self.args, self.args.lr_scheduler_kwargs
+        args = self.args
+        given = self.args.lr_scheduler_kwargs
         if args.lr_scheduler_type == "warmup_stable_decay":
             steps = args.warmdown_steps if args.warmdown_steps >= 1 else args.warmdown_steps * num_training_steps
             steps = min(math.ceil(steps), max(0, num_training_steps - args.get_warmup_steps(num_training_steps)))

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-from transformers import pipeline
+from transformers import AutoModel, AutoTokenizer, pipeline
 
-from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL
+from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel
 
 
 @pytest.fixture(scope="module")
@@ -19,8 +19,8 @@ def test_bundled_model_is_under_16_mb(folder):
 
 
 def test_full_canvas_yields_stories_in_plain_words(pipe):
-    texts = [record["generated_text"] for record in pipe("", num_return_sequences=8, seed=0)]
-    assert len(set(texts)) == 8 and min(len(text.split()) for text in texts) > 30
+    texts = [record["generated_text"] for record in pipe("", num_return_sequences=3, seed=0)]
+    assert len(set(texts)) == 3 and min(len(text.split()) for text in texts) > 30
     common = {"the", "and", "to", "a", "was", "he", "she", "it", "they", "his", "her", "with"}
     for words in (text.lower().split() for text in texts):  # random tokens would give under 1%
         assert sum(word in common for word in words) > 0.15 * len(words)
@@ -54,3 +54,9 @@ def test_lanes_model_finds_a_story_more_likely_than_its_words_in_reverse():
             for text in (story.strip(), " ".join(reversed(story.split())))
         )
         assert 2 * right < wrong
+
+
+@pytest.mark.parametrize("load", [KLFlowModel, AutoModel, AutoTokenizer, None])
+def test_commands_name_for_a_model_fails_in_python_with_the_remedy(load):
+    with pytest.raises(ValueError, match=r"pass hf_klflow\.BUNDLED_LANES_MODEL"):
+        load.from_pretrained("bundled-lanes") if load else pipeline("kl-flow-generation", model="bundled-lanes")

@@ -57,9 +57,9 @@ def test_inputs_before_the_switch_keep_the_frequencies_of_a_cache_that_has_passe
     backbone, places = converted("phi3", **PHI3).backbone, torch.tensor([[0, 1, 2, 20, 3]])
     inputs = kv_cache.ParentInputs(torch.randn(1, 5, 16), places, torch.tensor([[0, 0, 1, 1, 2]]))
     first, results = (torch.zeros(1, dtype=torch.long),) * 2, []
-    for kv_cache in (kv_cache.KVCache(1, use_cache=True), kv_cache.KVCache(1, use_cache=False)):
-        kv_cache.feed(backbone, inputs.columns(None, 4), first)
-        results.append(kv_cache.feed(backbone, inputs.columns(4, None), first))
+    for cache in (kv_cache.KVCache(1, use_cache=True), kv_cache.KVCache(1, use_cache=False)):
+        cache.feed(backbone, inputs.columns(None, 4), first)
+        results.append(cache.feed(backbone, inputs.columns(4, None), first))
     torch.testing.assert_close(*results)
 
 

@@ -49,8 +49,10 @@ def read_data(args: argparse.Namespace, limit: int | None) -> tuple[list[Row], F
     from hf_klflow.data.reading import Report
     from hf_klflow.data.records.rows import read_rows
 
-    chosen, (splits, options) = source_options(args), open_source(args.data, args)
-    name, report = held_out_split(splits, args.split, args.data), Report()
+    chosen = source_options(args)
+    (splits, options) = open_source(args.data, args)
+    name = held_out_split(splits, args.split, args.data)
+    report = Report()
     rows: list[Row] = [dict(row) for row in islice(read_rows(splits[name].parts, options.columns, report), limit)]
     if not rows:
         raise no_rows(splits[name], report)

@@ -6,7 +6,7 @@ import logging
 import os
 
 from hf_klflow.cli.data import count
-from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval import eval_data
 from hf_klflow.cli.eval.eval_data import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
@@ -41,12 +41,12 @@ NOTE = "± is one standard error. Repetition lowers perplexity: compare rows at 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scorer", required=True, help="a causal language model: a folder or Hub name")
-    inputs.add_data_arguments(parser, "real text")
+    eval_data.add_data_arguments(parser, "real text")
     parser.add_argument("--samples", type=count, default=128, metavar="N", help="texts for each row (default: 128)")
     parser.add_argument("--plot", metavar="FILE", help="draw the perplexity-entropy frontier, as .png, .svg or .pdf")
     parser.add_argument("--min-entropy", type=float, metavar="X", help="mark the best setting with this much entropy")
     parser.add_argument("--save-best", action="store_true", help="write that setting to the model's generation config")
-    inputs.add_settings(parser, without=["max_gap_tokens"], swept=SWEPT)
+    eval_data.add_settings(parser, without=["max_gap_tokens"], swept=SWEPT)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -73,7 +73,8 @@ def _grid(args: argparse.Namespace) -> list[Figures]:
 def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) -> None:
     allowed = [row for row in rows if row["perplexity"] is not None and row["entropy"] >= args.min_entropy]
     if not allowed:  # a warning, because the rows are still worth printing
-        highest, unsaved = max(row["entropy"] for row in rows), " Nothing was saved." * args.save_best
+        highest = max(row["entropy"] for row in rows)
+        unsaved = " Nothing was saved." * args.save_best
         logger.warning(f"No setting reaches an entropy of {args.min_entropy:g}: the highest is {highest:.3f}.{unsaved}")
         return
     best = min(allowed, key=lambda row: row["perplexity"])
@@ -99,12 +100,14 @@ def _pace(row: Row) -> str:
 
 def measure(args: argparse.Namespace) -> Measured:
     _check_outputs(args)
-    grid, scorer_path = _grid(args), locate(args.scorer, "scorer")
-    data, source = inputs.read_data(args, args.samples)
-    real_texts, pipe = inputs.plain_texts(data), load_pipeline(args)
+    grid = _grid(args)
+    scorer_path = locate(args.scorer, "scorer")
+    data, source = eval_data.read_data(args, args.samples)
+    real_texts = eval_data.plain_texts(data)
+    pipe = load_pipeline(args)
     length = sample_length(pipe, args.max_new_tokens, args.min_new_tokens)
     grid = [{**point, "max_new_tokens": length} for point in grid]
-    resolved = [inputs.settings_in_force(pipe, settings) for settings in grid]  # a conflict shows before any work
+    resolved = [eval_data.settings_in_force(pipe, settings) for settings in grid]  # a conflict shows before any work
     scorer = causal_lm(scorer_path, pipe.device)
     scoring = {"scorer": scorer, "tokenizer": pipe.tokenizer, "batch_size": args.batch_size}
     real = {"text": "real", **score_generation(real_texts, max_tokens=length, **scoring)}
@@ -134,4 +137,4 @@ def measure(args: argparse.Namespace) -> Measured:
         "samples": args.samples,
         "min_entropy": args.min_entropy,
     }
-    return {**inputs.describe_run(args, pipe), **source, **own, "generation": in_force}, [real, *rows]
+    return {**eval_data.describe_run(args, pipe), **source, **own, "generation": in_force}, [real, *rows]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from hf_klflow.cli.data import count
-from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval import eval_data
 from hf_klflow.cli.eval.eval_data import Measured, Row
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=float, default=10.0, metavar="SECONDS", help="for each program (default: 10)")
     add("--memory-mb", type=count, default=1024, metavar="N", help="for each program (default: 1024)")
     add("--workers", type=count, default=1, metavar="N", help="programs that run at once (default: 1)")
-    inputs.add_settings(parser, without=["max_new_tokens", "min_new_tokens"])
+    eval_data.add_settings(parser, without=["max_new_tokens", "min_new_tokens"])
 
 
 def _read_problems(args: argparse.Namespace) -> tuple[list[Row], Figures]:
@@ -55,8 +55,9 @@ def _read_problems(args: argparse.Namespace) -> tuple[list[Row], Figures]:
     bounds = re.fullmatch(r"(\d+)-(\d+)", args.task_ids)
     if not bounds and args.task_ids != "all":
         raise ValueError(f"--task-ids is {args.task_ids!r}. Give a range such as 11-510, or all.")
-    splits, report = open_splits(args.data, Options(), args.data_config, False), Report()
-    name = inputs.held_out_split(splits, args.split, args.data)
+    splits = open_splits(args.data, Options(), args.data_config, False)
+    report = Report()
+    name = eval_data.held_out_split(splits, args.split, args.data)
     records = (record for part in splits[name].parts for _, record in part(report))
     if bounds:
         ids = range(int(bounds[1]), int(bounds[2]) + 1)
@@ -85,7 +86,11 @@ def measure(args: argparse.Namespace) -> Measured:
     record = {"seed": args.seed, **source, **limits}
     if "model" in args.fill:
         pipe = load_pipeline(args)
-        record = {**inputs.describe_run(args, pipe), **record, "generation": inputs.settings_in_force(pipe, settings)}
+        record = {
+            **eval_data.describe_run(args, pipe),
+            **record,
+            "generation": eval_data.settings_in_force(pipe, settings),
+        }
     tests = [problem.tests for problem in shares[args.hidden[0]]]
 
     def score(

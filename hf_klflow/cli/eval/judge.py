@@ -3,7 +3,7 @@
 import argparse
 
 from hf_klflow.cli.data import count
-from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval import eval_data
 from hf_klflow.cli.eval.eval_data import Measured
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
@@ -36,22 +36,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"have the judge write its grades (default: its probabilities are read; at --endpoint, {REPLY_TOKENS})",
     )
     add("--samples", type=count, default=50, metavar="N", help="stories for each row (default: 50)")
-    inputs.add_data_arguments(
+    eval_data.add_data_arguments(
         parser, "real stories, for a row to compare with and to check the judge on", required=False
     )
-    inputs.add_settings(parser, without=["max_gap_tokens"])
+    eval_data.add_settings(parser, without=["max_gap_tokens"])
 
 
 def measure(args: argparse.Namespace) -> Measured:
     settings = given_settings(args, num_return_sequences=1)
     name = locate(args.judge, "judge") if args.endpoint is None else args.judge
-    data, source = inputs.read_data(args, args.samples) if args.data else ([], {})
+    data, source = eval_data.read_data(args, args.samples) if args.data else ([], {})
     pipe = load_pipeline(args)
     settings["max_new_tokens"] = length = sample_length(pipe, args.max_new_tokens, args.min_new_tokens)
     judge = make_judge(name, args.endpoint, args.max_reply_tokens, pipe.device)
     rows = []
     if data:
-        real = cut_texts(inputs.plain_texts(data), pipe.tokenizer, length)
+        real = cut_texts(eval_data.plain_texts(data), pipe.tokenizer, length)
         rows.append({"text": "real", **grade_texts(real, judge, map_across_processes)})
     samples = generate(pipe, [Input("")] * args.samples, args.seed, batch_size=args.batch_size, **settings)
     # Poor samples lose little by shuffling, so real text is the fairer check of a judge.
@@ -65,9 +65,9 @@ def measure(args: argparse.Namespace) -> Measured:
         "max_reply_tokens": (args.max_reply_tokens or REPLY_TOKENS) if replies else None,
         "samples": args.samples,
     }
-    generation = inputs.settings_in_force(pipe, settings)
+    generation = eval_data.settings_in_force(pipe, settings)
     return {
-        **inputs.describe_run(args, pipe),
+        **eval_data.describe_run(args, pipe),
         **source,
         **own,
         "grades": "model-labelled",

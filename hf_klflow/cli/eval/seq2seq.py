@@ -3,7 +3,7 @@
 import argparse
 
 from hf_klflow.cli.data import count
-from hf_klflow.cli.eval import inputs
+from hf_klflow.cli.eval import eval_data
 from hf_klflow.cli.eval.eval_data import Measured
 from hf_klflow.cli.generate import given_settings, load_pipeline
 from hf_klflow.cli.models import locate
@@ -24,7 +24,7 @@ NOTE = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    inputs.add_data_arguments(parser, "prompts with their references")
+    eval_data.add_data_arguments(parser, "prompts with their references")
     parser.add_argument("--limit", type=count, metavar="N", help="use only the first N rows")
     parser.add_argument("--samples", type=count, default=5, metavar="N", help="answers for each prompt (default: 5)")
     parser.add_argument("--bleu-tokenizer", choices=BLEU_TOKENIZERS, default="13a", help="sacrebleu's (default: 13a)")
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bertscore-num-layers", type=count, metavar="N", help="default: bert-score's for that model, or else all"
     )
-    inputs.add_settings(parser, without=["max_gap_tokens"])
+    eval_data.add_settings(parser, without=["max_gap_tokens"])
 
 
 def measure(args: argparse.Namespace) -> Measured:
@@ -41,8 +41,8 @@ def measure(args: argparse.Namespace) -> Measured:
         require(library)
     encoder = locate(args.bertscore_model) if args.bertscore_model else None
     layer = bertscore_layer(encoder, args.bertscore_num_layers) if encoder else None
-    rows, source = inputs.read_data(args, args.limit)
-    prompts, references = inputs.prompts_and_answers(rows)
+    rows, source = eval_data.read_data(args, args.limit)
+    prompts, references = eval_data.prompts_and_answers(rows)
     pipe = load_pipeline(args)
     answers = generate(pipe, [Input(prompt) for prompt in prompts], args.seed, batch_size=args.batch_size, **settings)
     result = score_seq2seq(
@@ -58,6 +58,6 @@ def measure(args: argparse.Namespace) -> Measured:
         "bleu_signature": result.pop("bleu_signature"),
         "bertscore_model": args.bertscore_model,
         "bertscore_num_layers": result.pop("bertscore_num_layers", None),
-        "generation": inputs.settings_in_force(pipe, settings),
+        "generation": eval_data.settings_in_force(pipe, settings),
     }
-    return {**inputs.describe_run(args, pipe), **source, **own}, [result]
+    return {**eval_data.describe_run(args, pipe), **source, **own}, [result]

@@ -55,7 +55,8 @@ def read_blocks(path: Path, encoding: str | None, report: Report) -> Iterator[st
         file.seek(0)
         errors = _MARK_BAD_BYTES if encoding else "surrogateescape"
         unmarked = _Unmarked(path, report)
-        line, blank = 1, 0
+        line = 1
+        blank = 0
         with io.TextIOWrapper(file, encoding or "utf-8", errors, newline="") as text:
             block = (text.read(_BLOCK) + text.readline(_BLOCK)).removeprefix("\ufeff")
             while block:
@@ -86,7 +87,8 @@ def read_blocks(path: Path, encoding: str | None, report: Report) -> Iterator[st
 def read_lines(path: Path, encoding: str | None, report: Report) -> Iterator[str]:
     """Yield lines that end in "\\n", whether the file has LF, CRLF or CR. The last line may have no ending."""
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    unfinished, number = "", 1
+    unfinished = ""
+    number = 1
     for block in read_blocks(path, encoding, report):
         *finished, rest = newlines.decode(block).split("\n")
         if len(unfinished) + len(finished[0] if finished else rest) > MAX_ROW_CHARACTERS:
@@ -125,7 +127,8 @@ def _guessed(encoding: str) -> str:
 
 def _sample(path: Path) -> bytes:
     """The file's first lines that are not ASCII."""
-    sample, searched = b"", 0
+    sample = b""
+    searched = 0
     with open_bytes(path) as file:
         while len(sample) < _SAMPLE_BYTES and searched < _SAMPLE_SEARCH_BYTES and (block := file.read(_HEAD)):
             block += file.readline(_SAMPLE_BYTES)
@@ -140,7 +143,8 @@ class _Unmarked:
     """Holds a file to one encoding: UTF-8 if its first lines that are not ASCII are that, or else one code page."""
 
     def __init__(self, path: Path, report: Report) -> None:
-        self.path, self.report = path, report
+        self.path = path
+        self.report = report
         self.utf8_line = self.legacy_line = 0
         self.code_page: str | None = None
         self.decoder: codecs.IncrementalDecoder | None = None

@@ -28,7 +28,8 @@ def read_parquet(path: Path, options: Options, report: Report) -> Records:
             raise ValueError(f"{path}: this is not a Parquet file. Check its suffix, and that it was downloaded whole.")
         file.seek(0)
         if isinstance(file, gzip.GzipFile):  # Parquet is read from its end, and gzip cannot seek
-            unzipped, file = file, stack.enter_context(tempfile.TemporaryFile())
+            unzipped = file
+            file = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(unzipped, file)
         number = 0
         try:

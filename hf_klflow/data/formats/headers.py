@@ -79,7 +79,8 @@ def find_header(head: Head, columns: dict[str, str], report: Report) -> Header:
     if header := _search(head, columns, even) or (_search(head, {}, even) if by_position else None):
         return header
     index, cells = rows[0]
-    where, first = f"{head.place} {index + 1}", head.content()[0][0]
+    where = f"{head.place} {index + 1}"
+    first = head.content()[0][0]
     if by_position:
         report.note("this is read as data. If it is a header, give its names in place of the positions.", where)
         return Header(first, positions(len(cells)), even, present=False)
@@ -136,7 +137,8 @@ def _rows(head: Head, dialect: Dialect) -> list[tuple[int, list[str]]]:
     if not dialect.quoted or dialect.delimiter == "\t":
         return [(index, _cells(line, dialect)) for index, line in content]
     reader = csv.reader((line for _, line in content), delimiter=dialect.delimiter, skipinitialspace=dialect.padded)
-    rows, start = [], 0
+    rows = []
+    start = 0
     for cells in reader:  # a quoted cell may run over several lines
         rows.append((content[start][0], _trim(cells)))
         start = reader.line_num

@@ -106,7 +106,8 @@ def _survey(scanner: Scanner) -> dict[str, _Member]:
     for key in scanner.entries():
         if key in members:
             raise ValueError(f"{scanner.where}: invalid JSON (the key {key!r} appears twice in one object).")
-        opening, offset = scanner.peek(), scanner.offset
+        opening = scanner.peek()
+        offset = scanner.offset
         if opening in ("[", "{") and not scanner.at(_CHAT) and not scanner.at(_NUMBERS):
             entries = ((entry, scanner.decode()) for entry in scanner.entries())
             first = dict([entry] if (entry := next(entries, None)) else [])

@@ -48,8 +48,11 @@ class Scanner:
     """Decodes one value at a time from blocks of text, and knows which line it is on."""
 
     def __init__(self, path: Path, blocks: Iterator[str]) -> None:
-        self.path, self.blocks = path, blocks
-        self.buffer, self.position, self.line = "", 0, 1
+        self.path = path
+        self.blocks = blocks
+        self.buffer = ""
+        self.position = 0
+        self.line = 1
         self.discarded = 0
 
     @property
@@ -85,7 +88,8 @@ class Scanner:
 
     def entries(self) -> Iterator[str]:
         """Step through an array or an object. Yields each index or key, and the caller then consumes its value."""
-        start, keyed = self.where, self.peek() == "{"
+        start = self.where
+        keyed = self.peek() == "{"
         kind, end = ("object", "}") if keyed else ("array", "]")
         self.position += 1
         index = 0
@@ -110,7 +114,9 @@ class Scanner:
                 fault = f"{error.msg.removesuffix(' at')} at {self.buffer[error.pos : error.pos + 20]!r}"
                 line = self.line + self.buffer.count("\n", self.position, error.pos)
             except (ValueError, RecursionError) as error:
-                cut, fault, line = False, str(error), self.line
+                cut = False
+                fault = str(error)
+                line = self.line
             else:
                 if type(value) is Number and end >= len(self.buffer) - _LONGEST_TOKEN and self._read_more():
                     continue
@@ -134,7 +140,8 @@ class Scanner:
     def _read_more(self) -> bool:
         """Double what is unread, so that retrying a long row takes linear time in all."""
         pieces = [self.buffer[self.position :]]
-        size, commas = len(pieces[0]), 0
+        size = len(pieces[0])
+        commas = 0
         if size > _MAX_SOURCE:
             raise too_large(self.where)
         if pieces[0].count(",") > _MAX_VALUES and _STRING.sub("", pieces[0]).count(",") > _MAX_VALUES:
@@ -144,7 +151,8 @@ class Scanner:
             )
         for block in self.blocks:
             pieces.append(block)
-            size, commas = size + len(block), commas + block.count(",")
+            size = size + len(block)
+            commas = commas + block.count(",")
             if size >= 2 * len(pieces[0]) or size > _MAX_SOURCE or commas > _MAX_VALUES:
                 break
         if len(pieces) > 1:

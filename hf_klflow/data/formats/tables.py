@@ -26,8 +26,12 @@ class _Parser:
     """`csv.reader`, with a bound on one record and its line number and source text at hand."""
 
     def __init__(self, lines: Iterator[str], dialect: Dialect, place: str, first_line: int) -> None:
-        self.lines, self.dialect, self.place = lines, dialect, place
-        self.line, self.source, self.size = first_line, list[str](), 0
+        self.lines = lines
+        self.dialect = dialect
+        self.place = place
+        self.line = first_line
+        self.source = list[str]()
+        self.size = 0
 
     @property
     def where(self) -> str:
@@ -42,13 +46,16 @@ class _Parser:
             yield line
 
     def __iter__(self) -> Iterator[list[str]]:
-        delimiter, padded = self.dialect.delimiter, self.dialect.padded
+        delimiter = self.dialect.delimiter
+        padded = self.dialect.padded
         rows: Iterator[list[str]] = (line.removesuffix("\n").split(delimiter) for line in self._feed())
         if self.dialect.quoted:
             rows = csv.reader(self._feed(), delimiter=delimiter, skipinitialspace=padded, strict=True)
         for cells in rows:
             yield cells
-            self.line, self.source, self.size = self.line + len(self.source), [], 0
+            self.line = self.line + len(self.source)
+            self.source = []
+            self.size = 0
 
 
 def read_table(path: Path, options: Options, report: Report) -> Records:
@@ -56,7 +63,8 @@ def read_table(path: Path, options: Options, report: Report) -> Records:
         raise ValueError(
             f"{path}: a table's delimiter is one character, not {options.delimiter!r}. Try --delimiter ';'."
         )
-    lines, tabs = partial(read_lines, path, options.encoding), ".tsv" in path.name.lower()
+    lines = partial(read_lines, path, options.encoding)
+    tabs = ".tsv" in path.name.lower()
     yield from read_cells(lines, f"{path}, line", options.columns, report, options.delimiter, tabs=tabs)
 
 
@@ -84,7 +92,9 @@ def read_cells(
     header = find_header(
         Head(head, place, (delimiter,) if delimiter else tuple(DELIMITERS), quoted, tabs), columns, report
     )
-    index, dialect, width = header.index, header.dialect, len(header.names)
+    index = header.index
+    dialect = header.dialect
+    width = len(header.names)
     for number, line in enumerate(head[:index], 1):
         if line.strip(DELIMITERS + CELL_BREAK + " \n") and not line.lower().startswith("sep="):
             report.add("Lines skipped above the header", f"{place} {number}")
@@ -137,7 +147,10 @@ def _tsv_is_quoted(parser: _Parser, width: int, report: Report) -> bool:
     The first row that fits only one of the two decides. If all rows fit both, quotes are the spreadsheet's only if
     every quoted cell gave it a reason to add them, or every cell has them.
     """
-    first, needless, spanning, all_quoted = "", False, "", width > 1
+    first = ""
+    needless = False
+    spanning = ""
+    all_quoted = width > 1
     try:
         for cells in parser:
             plain = [line.removesuffix("\n").split("\t") for line in parser.source]

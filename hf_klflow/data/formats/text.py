@@ -27,7 +27,9 @@ _Rows = Iterator[tuple[int, str]]  # each with the line where it starts
 
 
 def read_text(path: Path, options: Options, report: Report) -> Records:
-    lines, head, size = read_lines(path, options.encoding, report), list[str](), 0
+    lines = read_lines(path, options.encoding, report)
+    head = list[str]()
+    size = 0
     while size < _SAMPLE_CHARACTERS and len(head) < _SAMPLE_LINES and (line := next(lines, "")):
         head.append(line)
         size += len(line)
@@ -98,12 +100,16 @@ def _split_at(delimiter: str, lines: Iterator[str], path: Path) -> _Rows:
     if "\n\n" in delimiter:
         lines = ("\n" if line.isspace() else line for line in lines)
     pieces: list[str] = []
-    tail, start, size = "", 1, 0  # `tail` is held back because a delimiter may begin in it
+    tail = ""
+    start = 1
+    size = 0  # `tail` is held back because a delimiter may begin in it
     for number, line in enumerate(lines, 1):
         *finished, rest = (tail + line).split(delimiter)
         for piece in finished:
             yield start, "".join(pieces) + piece
-            pieces, start, size = [], number + (not rest.strip("\n")), 0
+            pieces = []
+            start = number + (not rest.strip("\n"))
+            size = 0
         pieces.append(rest[: -len(delimiter)])
         tail = rest[-len(delimiter) :]
         size += len(pieces[-1])
@@ -114,7 +120,8 @@ def _split_at(delimiter: str, lines: Iterator[str], path: Path) -> _Rows:
 
 def _mark_sections(lines: Iterator[str]) -> Iterator[tuple[bool, str]]:
     """A heading starts a row, unless it is inside fenced code or follows another heading."""
-    fence, has_body = "", False
+    fence = ""
+    has_body = False
     for line in lines:
         heading = not fence and bool(_HEADING.match(line))
         yield heading and has_body, line
@@ -138,11 +145,15 @@ def _mark_paragraphs(lines: Iterator[str], width: int) -> Iterator[tuple[bool, s
 
 def _join(marked: Iterator[tuple[bool, str]], path: Path) -> _Rows:
     """Gather lines into rows. Each line comes with whether it starts one."""
-    row, start, size = list[str](), 1, 0
+    row = list[str]()
+    start = 1
+    size = 0
     for number, (starts, line) in enumerate(marked, 1):
         if starts:
             yield start, "".join(row)
-            row, start, size = [], number, 0
+            row = []
+            start = number
+            size = 0
         row.append(line)
         size += len(line)
         if size > MAX_ROW_CHARACTERS:
@@ -165,7 +176,8 @@ def read_whole_files(paths: Sequence[Path], options: Options, report: Report) ->
         if prose and (options.delimiter or _has_end_marks(path, options)):
             yield from read_text(path, options, report)
             continue
-        text, guesses = "", Report()
+        text = ""
+        guesses = Report()
         try:
             for block in read_blocks(path, options.encoding, guesses):
                 text += block

@@ -75,7 +75,8 @@ def read_rows(
         head = list(islice(records, _SAMPLE_RECORDS))
         if not head:
             continue
-        sample, start = _merge(record for _, record in head), head[0][0]
+        sample = _merge(record for _, record in head)
+        start = head[0][0]
         reading = _plan(part, head, sample, columns, layout)
         if choice := describe_choice(reading.mapping, columns, sample):
             report.note(choice, start)
@@ -214,7 +215,8 @@ def _convert(record: Record, reading: _Reading, where: str, report: Report) -> R
         return value
 
     def prompt() -> str:
-        question, context = text("prompt"), text("context", required=False)
+        question = text("prompt")
+        context = text("context", required=False)
         quoted = context == question or (len(context) >= _QUOTED_CHARACTERS and context in question)
         return f"{question}\n\n{context}" if context.strip() and not quoted else question
 

@@ -112,6 +112,7 @@ def _open_saved(folder: Path, streaming: bool) -> dict[str, Split]:
         raise ValueError(f"{folder}: the saved dataset is empty or damaged ({error}). Save it again.") from error
     splits = {}
     for split, dataset in (loaded if isinstance(loaded, dict) else {"train": loaded}).items():
-        label, files = f"{folder} ({split})", [Path(file["filename"]) for file in dataset.cache_files]
+        label = f"{folder} ({split})"
+        files = [Path(file["filename"]) for file in dataset.cache_files]
         splits[str(split)] = Split(label, _shards(dataset, len(files) if streaming else 1, label), files)
     return splits

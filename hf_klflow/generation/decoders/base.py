@@ -42,10 +42,11 @@ class Decoder(ABC):
         return False
 
     def lay_out(self, sequence: SequenceState) -> BlockState:
-        """The next block of an output. By default it is one slot, or one for each gap, that is final all at once."""
+        """The next block of a sequence. By default it is one slot, or one for each gap, that is final all at once."""
         if sequence.has_gaps:
             return BlockState(sequence, gap_canvas(self.parts, sequence))
-        layout, written = self.parts.layout, sequence.request.begun + sequence.generated[0]
+        layout = self.parts.layout
+        written = sequence.request.begun + sequence.generated[0]
         if layout.answer_tokens:
             return BlockState(sequence, layout.answer(sequence.context[0], written))
         return BlockState(sequence, layout.continuation(sequence.context[0] + written, sequence.wanted))
@@ -62,9 +63,9 @@ class Decoder(ABC):
     def decode(
         self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
     ) -> Iterator[None]:
-        """Writes on the pages of one batch, and yields after each network call.
+        """Writes the blocks of one batch, and yields after each network call.
 
-        With `drafts`, the pages must hold the most likely text and its probabilities after every call.
+        With `drafts`, the blocks must hold the most likely text and its probabilities after every call.
         """
 
     def require_posterior(self) -> None:

@@ -48,28 +48,28 @@ class _Commitments:
         share = settings.tokens_per_step or math.ceil(len(text) / max(1, settings.num_inference_steps - step))
         sure = [place for place in text if self.confidence[place] >= (settings.confidence_threshold or math.inf)]
         count = max(share, len(sure))
-        if count < len(text):  # with the filler that is surer than the first token of text that must wait
+        # Commit `count` text tokens, and any filler that is more probable than the first text token left over.
+        if count < len(text):
             blanks = blanks[: blanks.index(text[count])]
         for place in blanks:
             self.final[place] = True
         for slot in self.slots:
             ends = (place for place in slot if self.final[place] and self.tokens[place] == self.filler)
             for place in range(next(ends, slot.stop) + 1, slot.stop):  # only filler follows filler
-                self.tokens[place], self.final[place] = self.tokens[place - 1], True
+                self.tokens[place] = self.tokens[place - 1]
+                self.final[place] = True
 
 
 def _predict(
-    denoiser: Denoiser, token_sampler: TokenSampler, progresses: list[_Commitments], quantiles: Tensor
+    denoiser: Denoiser, token_sampler: TokenSampler, states: list[_Commitments], quantiles: Tensor
 ) -> Iterator[tuple[int, float]]:
     """One network call. Gives a token and its probability for each blank, block by block."""
     device = denoiser.batch.device
-    tokens = upload([token for progress in progresses for token in progress.tokens], device)
-    final = [flag for progress in progresses for flag in progress.final]
+    tokens = upload([token for state in states for token in state.tokens], device)
+    final = [flag for state in states for flag in state.final]
     blanks = upload([place for place, flag in enumerate(final) if not flag], device)
-    inside = [progress.within_text() for progress in progresses]
-    no_filler = [
-        place in places for progress, places in zip(progresses, inside, strict=True) for place in progress.blanks()
-    ]
+    inside = [state.within_text() for state in states]
+    no_filler = [place in places for state, places in zip(states, inside, strict=True) for place in state.blanks()]
     banned = upload(no_filler, device, torch.bool) if any(no_filler) else None
 
     hidden = denoiser.masked_hidden(tokens, upload(final, device, torch.bool))
@@ -91,15 +91,15 @@ class ConfidentDecoder(Decoder):
     def decode(
         self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
     ) -> Iterator[None]:
-        progresses = [_Commitments(block) for block in blocks]
+        states = [_Commitments(block) for block in blocks]
         keys = denoiser.batch.position_keys(denoiser.batch.keys)
         for step in itertools.count():
-            if not any(progress.blanks() for progress in progresses):
+            if not any(state.blanks() for state in states):
                 return
-            predictions = _predict(denoiser, token_sampler, progresses, uniform(fork(keys, step)))
-            for block, progress in zip(blocks, progresses, strict=True):
-                for place in progress.blanks():
-                    progress.tokens[place], progress.confidence[place] = next(predictions)
-                progress.commit(self.settings, step)
-                block.overwrite(iter(progress.tokens), iter(progress.confidence))
+            predictions = _predict(denoiser, token_sampler, states, uniform(fork(keys, step)))
+            for block, state in zip(blocks, states, strict=True):
+                for place in state.blanks():
+                    state.tokens[place], state.confidence[place] = next(predictions)
+                state.commit(self.settings, step)
+                block.overwrite(iter(state.tokens), iter(state.confidence))
             yield

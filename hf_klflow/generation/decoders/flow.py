@@ -1,4 +1,4 @@
-"""The paper's samplers: all positions of a block share one clock, and move from noise to text together."""
+"""The paper's samplers: all positions of a block move from noise to text together."""
 
 import itertools
 import math

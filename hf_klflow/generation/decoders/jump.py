@@ -23,7 +23,8 @@ def sharpened(token_sampler: TokenSampler) -> TokenSampler:
 class _JumpRun(FlowRun):
     def embed(self, step: int) -> Embedded:
         assert isinstance(self.state, DenseState)
-        level, next_level = self.levels[step], self.levels[step + 1]
+        level = self.levels[step]
+        next_level = self.levels[step + 1]
         self.state.level = look_ahead(level, next_level)
         return self.denoiser.with_jump(self.state.embed(), level, next_level)
 

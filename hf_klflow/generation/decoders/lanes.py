@@ -51,23 +51,28 @@ class LaneBlockState(BlockState):
 
     def add(self, lane: int, token: int, confidence: float) -> None:
         """A lane that runs out of room within a sentence drops it, since the next lane has begun another."""
-        tokens, codec, end = self.slots[lane], self.sequence.codec, self.sequence.layout.end_token_id
+        tokens = self.slots[lane]
+        codec = self.sequence.codec
+        end = self.sequence.layout.end_token_id
         tokens.append(token)
         self.confidence[lane].append(confidence)
         if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
             return
-        full, whole = len(tokens) == self.widths[lane], self._whole[lane]
+        full = len(tokens) == self.widths[lane]
+        whole = self._whole[lane]
         if token in self.sequence.end_tokens or (full and ends_sentence(codec.decode(tokens))):
             whole = len(tokens)
         elif (place := new_break(codec, tokens)) and not (whole and in_quotation(codec.decode(tokens[:place]))):
-            whole = place  # within a quotation only for want of a better place
+            # A sentence end inside a quotation counts only while the lane has no other.
+            whole = place
         self._whole[lane] = whole
         if full and 0 < whole < len(tokens):
             tokens[whole:] = [end]
 
     def breaks_off(self, lane: int, token: int) -> bool:
         """Whether `token` would close a lane within a sentence, though it has room and the next lane begins another."""
-        tokens, codec = self.slots[lane], self.sequence.codec
+        tokens = self.slots[lane]
+        codec = self.sequence.codec
         if not (self.filler and codec and tokens) or token != self.sequence.layout.end_token_id:
             return False
         if lane + 1 == len(self.slots) or len(tokens) + LONGEST_WORD >= self.widths[lane]:
@@ -95,7 +100,8 @@ class LaneBlockState(BlockState):
         final: list[int] = []
         for lane in self.lanes():
             tokens = self.slots[lane]
-            if not self.is_closed(lane) and len(final) + len(tokens) < self.room:  # its last sentence may yet go
+            # The unfinished last sentence is held back, since it is dropped if the lane runs out of room.
+            if not self.is_closed(lane) and len(final) + len(tokens) < self.room:
                 tokens = tokens[: self._whole[lane] or None]
             # Where the lanes before hold too little to end the text, another block follows.
             early = lane > 0 and self.before + len(final) + len(tokens) <= self.sequence.minimum
@@ -128,8 +134,10 @@ def _draw(
     may_close: bool = True,
 ) -> tuple[list[int], list[float]]:
     """A token for each of the open positions `places`, and with `drafts` its probability."""
-    rows, draws = upload(places, hidden.device), upload(quantiles, hidden.device, torch.float32)
-    tokens, confidence = [], []
+    rows = upload(places, hidden.device)
+    draws = upload(quantiles, hidden.device, torch.float32)
+    tokens = []
+    confidence = []
     for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden)):
         logits = token_sampler.logits(head, denoiser.prior, rows[tile])
         if not may_close:
@@ -143,7 +151,7 @@ def _draw(
 def _follow_lanes(
     denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[LaneBlockState], drafts: bool
 ) -> Iterator[None]:
-    """Writes on the pages, and yields after each network call. A page whose output is done is left alone."""
+    """Writes the blocks, and yields after each network call. A block whose sequence is done is left alone."""
     firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
     written: list[LaneToken] = []
     for offset in itertools.count():
@@ -161,7 +169,8 @@ def _follow_lanes(
         quantiles = [host_uniform(fork(block.seed, rank)) for _, block, _, rank in live]
         tokens, confidence = _draw(denoiser, token_sampler, hidden, places, quantiles, drafts)
         for index, (_, block, lane, rank) in enumerate(live):
-            if block.breaks_off(lane, tokens[index]):  # rare, so it is drawn again rather than ruled out beforehand
+            # This is rare, so drawing again is cheaper than banning the end token beforehand.
+            if block.breaks_off(lane, tokens[index]):
                 again = [places[index]], [host_uniform(fork(fork(block.seed, rank), 0))]
                 [tokens[index]], [confidence[index]] = _draw(
                     denoiser, token_sampler, hidden[index, None], *again, drafts, False
@@ -197,8 +206,10 @@ class LanesDecoder(Decoder):
     def lay_out(self, sequence: SequenceState) -> LaneBlockState:
         if sequence.has_gaps:
             return LaneBlockState(sequence, gap_canvas(self.parts, sequence).as_lanes())
-        layout, written = self.parts.layout, sequence.request.begun + sequence.generated[0]
-        lanes, width = lane_count(layout, self.settings), self.settings.lane_tokens
+        layout = self.parts.layout
+        written = sequence.request.begun + sequence.generated[0]
+        lanes = lane_count(layout, self.settings)
+        width = self.settings.lane_tokens
         canvas = lane_block(layout, sequence.context[0], written, sequence.wanted, lanes, width, self.parts.causal)
         return LaneBlockState(sequence, canvas)
 

@@ -1,4 +1,4 @@
-"""Chooses each example's clock, the paper's shared one or some number of lanes, and lays out one block on it."""
+"""Chooses how each training example is written, by the flow or in some number of lanes, and lays out one block."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,10 @@ from hf_klflow.text.layout import Layout
 from hf_klflow.text.sentences import SENTENCE, find_breaks
 
 FLOW = 0  # in place of a number of lanes
-ALL_BLANK = 0.2  # of the masked examples. Every answer starts so, and later steps build on that prediction.
-STEPS_AHEAD = 8  # with full attention a pass shows one step. Scoring a few more makes it teach more.
+# The share of masked examples that are wholly blank. Every answer starts so, and later steps build on that.
+ALL_BLANK = 0.2
+# With full attention, one pass shows one step of the lanes. Scoring the next few as well makes it teach more.
+STEPS_AHEAD = 8
 
 
 @dataclass
@@ -53,10 +55,12 @@ class DecodingMix:
     def _lanes(
         self, prompt: list[int], written: list[int], target: list[int], lanes: int, width: int | None, rng: Random
     ) -> tuple[Canvas, int]:
-        layout, filler = self.layout, has_filler(self.layout, lanes)
+        layout = self.layout
+        filler = has_filler(self.layout, lanes)
         wanted = lanes * layout.length if filler or not self.causal else len(target)
         stops = lanes > 1 and not filler and target[-1] in self.stops
-        if stops:  # the lanes will be as wide as the caller's budget makes them, so that must not tell the length
+        # In generation the lanes' width follows max_new_tokens. So in training it must not give the length away.
+        if stops:
             most = max(len(target), lanes * (layout.lane_tokens or LANE_TOKENS))
             wanted = rng.choice((len(target), rng.randint(len(target), most), most))
         canvas = lane_block(layout, prompt, written, wanted, lanes, width, self.causal)
@@ -65,7 +69,8 @@ class DecodingMix:
         if stops:
             for slot in (slot for slot in canvas.slots if canvas.labels[slot.start] == IGNORE):  # after the text
                 canvas.tokens[slot.start] = canvas.labels[slot.start] = target[-1]
-        elif used == len(target) and target[-1] != layout.end_token_id:  # the text goes on, but we do not know how
+        elif used == len(target) and target[-1] != layout.end_token_id:
+            # The text continues beyond this row, so the positions after it get no label.
             canvas.cut_after_labels()
         return canvas, used
 
@@ -82,7 +87,7 @@ class DecodingMix:
         return self._finish(canvas.as_lanes(self.layout.end_token_id), 0, rng, gaps=True)
 
     def maybe_masked(self, canvas: Canvas, rng: Random) -> Canvas:
-        """Some canvases leave the shared clock: a random share of their slots is blank, and the rest is certain."""
+        """Some canvases are shown as `confident` meets them: a random share of their slots is blank, and the rest is certain."""
         if not self.layout.masked_share or rng.random() >= self.layout.masked_share:
             return canvas
         positions = canvas.open_positions
@@ -94,6 +99,8 @@ class DecodingMix:
         if not self.causal:
             return canvas.at_step(rng.choice(steps), STEPS_AHEAD) if steps else canvas
         slot = canvas.slots[0]
-        if steps and len(canvas.slots) == 1 and not gaps:  # the same thing, in the form that needs no mask
+        # One lane is plain left-to-right prediction, which needs no attention mask.
+        if steps and len(canvas.slots) == 1 and not gaps:
             canvas.steps[slot] = [IN_ORDER] * (slot.stop - slot.start)
-        return canvas.learn_context(max(1, slot.start - written))  # it is computed anyway
+        # The context is computed anyway, so it is learnt too.
+        return canvas.learn_context(max(1, slot.start - written))

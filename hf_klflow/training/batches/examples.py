@@ -71,17 +71,18 @@ class _Maker:
         seed = derive_seed(self.seed, self.name, int(self.epoch), *index)
         if self.tasks is not None:
             return {**self.tasks(row, Random(seed)).features(), "noise_seed": seed}
-        return {"noise_seed": seed, **(self._on_a_clock(row, Random(seed)) or self._as_given(row))}
+        return {"noise_seed": seed, **(self._laid_out(row, Random(seed)) or self._as_given(row))}
 
     def _as_given(self, row: Row) -> Row:
         """Beside rows that are laid out, one that is not must spell out what the model would assume for it."""
         if self.decoding_mix is None or (set(self.decoding_mix.shares) == {FLOW} and not self.decoding_mix.causal):
             return row
-        labels, answers = row.get("labels", row["input_ids"]), self.decoding_mix.layout.answer_tokens
+        labels = row.get("labels", row["input_ids"])
+        answers = self.decoding_mix.layout.answer_tokens
         roles = [(PROMPT if label == IGNORE else ANSWER) if answers else TEXT for label in labels]
         return {"labels": labels, "role_ids": roles, **row}
 
-    def _on_a_clock(self, row: Row, rng: Random) -> Row | None:
+    def _laid_out(self, row: Row, rng: Random) -> Row | None:
         """Ready-made ids in lanes or in a block, if they are a prompt and what follows it."""
         decoding_mix = self.decoding_mix
         if decoding_mix is None or "role_ids" in row or not ((lanes := decoding_mix.draw(rng)) or decoding_mix.causal):
@@ -134,7 +135,8 @@ def ensure_seeds(batch: ModelInputs, *place: int) -> None:
 
 class Examples(data.Dataset):
     def __init__(self, rows: Data, maker: _Maker) -> None:
-        self.rows, self.maker = rows, maker
+        self.rows = rows
+        self.maker = maker
 
     def __len__(self) -> int:
         return len(self.rows)

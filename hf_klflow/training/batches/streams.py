@@ -72,23 +72,30 @@ class ExampleStream(data.IterableDataset):
     """A training stream starts again when it runs out. Without `tokenize`, rows hold `input_ids` already."""
 
     def __init__(self, rows: Iterable[Row], maker: Maker, tokenize: RowMaker | None = None) -> None:
-        self.rows, self.maker, self.tokenize = rows, maker, tokenize
+        self.rows = rows
+        self.maker = maker
+        self.tokenize = tokenize
         self.notes: Counter[str] = Counter()
 
     def lap(self, start: StreamPosition, rank: int = 0, world: int = 1) -> Iterator[tuple[Row, StreamPosition]]:
         """The rest of one pass over this reader's share of the rows, with the place after each example."""
-        rows, (worker, lap, _, done, _) = self.rows, start
+        rows = self.rows
+        (worker, lap, _, done, _) = start
         if isinstance(rows, datasets.IterableDataset):
             # Either way a copy, whose epoch the other workers do not share.
             rows = rows.with_format(None) if self.tokenize else rows.remove_columns([])
         if hasattr(rows, "set_epoch"):
             rows.set_epoch(lap)
-        reader, readers = rank, world
+        reader = rank
+        readers = world
         if isinstance(rows, datasets.IterableDataset) and _workers() > 1:  # any other stream shares itself out
-            rows, reader, readers = _every_row(rows), worker * world + rank, _workers() * world
+            rows = _every_row(rows)
+            reader = worker * world + rank
+            readers = _workers() * world
         own = itertools.islice(rows, (reader + lap) % readers, None, readers)  # in turns, in case some share is empty
         for number, group in itertools.islice(enumerate(in_groups(own)), start.group, None):
-            before, made = done, self.tokenize(group) if self.tokenize else group
+            before = done
+            made = self.tokenize(group) if self.tokenize else group
             for done, row in enumerate(made, before + 1):
                 if done <= start.done:
                     continue
@@ -147,18 +154,21 @@ class StreamLoader:
     def __init__(self, stream: ExampleStream, like: data.DataLoader, rank: int, world: int) -> None:
         self.dataset = _Share(stream, like.collate_fn, rank, world)
         self._options = {name: getattr(like, name) for name in _LOADER_OPTIONS}
-        self._file, self._shape = f"stream_{rank}.json", [world, like.num_workers, like.batch_size]
+        self._file = f"stream_{rank}.json"
+        self._shape = [world, like.num_workers, like.batch_size]
         if like.num_workers > 1:  # so that a place which an older version saved, in a worker's own files, does not fit
             self._shape.append(_SHARED_BY_ROW)
         self._round: list[StreamPosition] = []
         self._taken = self._before_round = self._skip = 0
 
     def __iter__(self) -> Iterator[ModelInputs]:
-        latest, last = dict(self.dataset.starts), -1
+        latest = dict(self.dataset.starts)
+        last = -1
         for batch, place in data.DataLoader(self.dataset, collate_fn=self.dataset.collate, **self._options):
             if place.worker <= last:
                 self._round, self._before_round = list(latest.values()), self._taken
-            latest[place.worker], last = place, place.worker
+            latest[place.worker] = place
+            last = place.worker
             self._taken += 1
             if self._taken > self._skip:
                 yield batch

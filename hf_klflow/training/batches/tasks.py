@@ -25,11 +25,15 @@ class TaskMix:
 
     def __call__(self, row: Mapping[str, Any], rng: Random) -> Canvas:
         task = rng.choices(list(self.weights), list(self.weights.values()))[0]
-        prompt, tokens, written = row["prompt"], row["tokens"], row["written"]
-        lanes, end = self.decoding_mix.draw(rng), self.layout.end_token_id or 0
+        prompt = row["prompt"]
+        tokens = row["tokens"]
+        written = row["written"]
+        lanes = self.decoding_mix.draw(rng)
+        end = self.layout.end_token_id or 0
         if task == "continue" and (
             lanes or self.decoding_mix.causal
-        ):  # lanes of two texts would tell different stories
+            # All lanes of a block must come from one document.
+        ):
             text, starts, ends = self._document(tokens, rng)
             given = not starts and len(text) > 1  # the middle of a long text must not be learnt as an opening
             return self.decoding_mix.text(text[:given], text[given:] + [end] * ends, lanes, rng)
@@ -42,7 +46,8 @@ class TaskMix:
         if task == "answer":
             canvas = self.layout.answer(prompt, tokens[:written], tokens[written:])
         else:
-            description, document = prompt[-(self.layout.length // 2) :], self._document(tokens, rng)
+            description = prompt[-(self.layout.length // 2) :]
+            document = self._document(tokens, rng)
             lines = self._lines(description, *document, rng) if task == "lines" else None
             canvas = lines or self._spans(description, *document[:2], rng)
         if dropped:
@@ -85,12 +90,14 @@ class TaskMix:
         if rng.random() < 0.25:  # a sentence or two, as people type
             context = rng.randint(min(context, 4), min(context, 40))
         first = 0 if rng.random() < 0.5 else rng.randint(0, len(tokens) - sum(sizes) - context)
-        lowest = min(context, 0 if starts and not first else 1)  # a gap opens a text only where a text starts
+        # A gap may be the first thing on the canvas only at the real start of a document.
+        lowest = min(context, 0 if starts and not first else 1)
         cuts = sorted(
             rng.choice((lowest, context)) if rng.random() < 0.1 else rng.randint(lowest, context) for _ in sizes
         )
         rest = iter(tokens[first:])
-        pieces, fills = [], []
+        pieces = []
+        fills = []
         for before, cut, size in zip([0, *cuts], [*cuts, context], [*sizes, 0], strict=True):
             pieces.append(list(itertools.islice(rest, cut - before)))
             fills.append(list(itertools.islice(rest, size)))
@@ -119,7 +126,8 @@ class TaskMix:
             if 0 <= side < len(lines) and sum(costs[first:last]) + costs[side] <= room
         ]:
             side = rng.choice(sides)
-            first, last = min(first, side), max(last, side + 1)
+            first = min(first, side)
+            last = max(last, side + 1)
         while first <= anchor < last:  # the costs are estimates: tokens can merge across a line's edge
             texts = hide_lines(lines[first:last], {index - first for index in hidden}, keep_indent)
             pieces, fills = self.codec.encode_gaps(*texts)

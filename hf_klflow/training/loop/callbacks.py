@@ -20,8 +20,10 @@ class FiniteGuard(TrainerCallback):
     def on_pre_optimizer_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: nn.Module, **_: object
     ) -> None:
-        loss, self.losses = torch.stack(self.losses).sum().float(), []
-        gradients = [] if args.fp16 else [p.grad for p in model.parameters() if p.grad is not None]  # fp16 skips them
+        loss = torch.stack(self.losses).sum().float()
+        self.losses = []
+        # With fp16, the gradient scaler skips steps whose gradients are not finite.
+        gradients = [] if args.fp16 else [p.grad for p in model.parameters() if p.grad is not None]
         norm = nn.utils.get_total_norm(gradients)
         norm = norm.full_tensor() if hasattr(norm, "full_tensor") else norm
         for name, value in zip(("loss", "gradient norm"), torch.stack([loss, norm.to(loss)]).tolist(), strict=True):
@@ -37,19 +39,23 @@ class FiniteGuard(TrainerCallback):
 
 class Housekeeping(TrainerCallback):
     def __init__(self, trainer: Trainer) -> None:
-        self.trainer, self.first_step = trainer, 0
+        self.trainer = trainer
+        self.first_step = 0
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         self.first_step = state.global_step
-        if self.trainer.is_fsdp_enabled:  # so that the weights are gathered around these too
+        # FSDP must gather the weights around these methods too.
+        if self.trainer.is_fsdp_enabled:
             for method in ("_write", "nll_bound", "nll"):
                 torch.distributed.fsdp.register_fsdp_forward_method(self.trainer.model, method)
 
     def on_push_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         """`Trainer` copies only a checkpoint's weights and settings to the folder that it pushes."""
         if push := getattr(self.trainer, "push_in_progress", None):  # only a run with push_to_hub has it by now
-            push.wait_until_done()  # otherwise the files would change under it, and it would fail
-        source, target = Path(args.output_dir, f"checkpoint-{state.global_step}"), Path(args.output_dir)
+            # Wait for the running upload, which would fail if its files changed.
+            push.wait_until_done()
+        source = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        target = Path(args.output_dir)
         for module in source.glob("*.py"):
             shutil.copy(module, target)
         if (source / ADAPTER_SETTINGS).exists():

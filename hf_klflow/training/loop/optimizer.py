@@ -23,7 +23,8 @@ _EMBEDDING = re.compile(
 def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Group]:
     """The trainable parameters by kind. Adapters count as "other": Muon's steps are too large for them."""
     muon = args.optim == "muon"
-    muon_rate, embedding_rate = args.muon_learning_rate, args.embedding_learning_rate
+    muon_rate = args.muon_learning_rate
+    embedding_rate = args.embedding_learning_rate
     if muon_rate is None:
         muon_rate = MUON_RATIO * args.learning_rate
     if embedding_rate is None:

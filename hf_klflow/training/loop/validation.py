@@ -22,13 +22,14 @@ class TokenMeanTrainer(Trainer):
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
         total, count, bound, bounded = self._validation_sums.tolist()
         output.metrics[f"{metric_key_prefix}_loss"] = total / max(count, 1)
-        if self.args.eval_bound_draws and bounded:  # of the tokens on the paper's clock
+        if self.args.eval_bound_draws and bounded:  # of the tokens that the flow writes
             output.metrics[f"{metric_key_prefix}_nll_bound"] = bound / bounded
         return output
 
     def _bound(self, inputs: ModelInputs, labels: Tensor) -> Tensor:
         """Sharded processes must all enter the backbone, so a row with nothing to score does, with a stand-in."""
-        real, idle = inputs.get("attention_mask", torch.ones_like(labels)), (labels == IGNORE).all(-1)
+        real = inputs.get("attention_mask", torch.ones_like(labels))
+        idle = (labels == IGNORE).all(-1)
         labels = torch.where(idle[:, None] & (real.cumsum(-1) == 1) & real.bool(), inputs["input_ids"], labels)
         with self.accelerator.autocast():
             return self.model.nll_bound(**inputs | {"labels": labels}, num_draws=self.args.eval_bound_draws) * ~idle
@@ -38,7 +39,8 @@ class TokenMeanTrainer(Trainer):
     ) -> tuple[Tensor | None, ...]:
         ensure_seeds(inputs, int(self._validation_sums[1]), self.args.process_index)
         loss, token_losses, labels = super().prediction_step(model, inputs, False, ignore_keys)
-        bound, inputs = token_losses.new_zeros(len(labels)), send_to_device(inputs, self.args.device)
+        bound = token_losses.new_zeros(len(labels))
+        inputs = send_to_device(inputs, self.args.device)
         flowing = labels.masked_fill(inputs.pop("step_ids", torch.zeros_like(labels)) != 0, IGNORE)
         if self.args.eval_bound_draws:
             bound = self._bound(inputs, flowing)

@@ -68,8 +68,10 @@ def prepare_adapter(model: "PeftModel") -> None:
 
 def train_whole(model: "PeftModel", name: str) -> None:
     """Adds one of our modules to the active adapter, as `modules_to_save` would have when the adapter was made."""
-    wrapper, adapter = require("peft.utils", "peft").ModulesToSaveWrapper, model.active_adapters[0]
-    base, config = model.get_base_model(), model.peft_config[adapter]
+    wrapper = require("peft.utils", "peft").ModulesToSaveWrapper
+    adapter = model.active_adapters[0]
+    base = model.get_base_model()
+    config = model.peft_config[adapter]
     if not isinstance(module := base.get_submodule(name), wrapper):
         setattr(base, name, wrapper(module.float().requires_grad_(), adapter))
     elif adapter not in module.modules_to_save:  # another adapter has brought the wrapper

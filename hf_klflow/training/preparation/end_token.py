@@ -25,9 +25,11 @@ def _extends_own(tokenizer: PreTrainedTokenizerBase, config: KLFlowConfig, old_e
 
 def check_training_tokenizer(tokenizer: PreTrainedTokenizerBase, config: KLFlowConfig) -> None:
     """As `check_tokenizer`, but the model's own tokenizer may have been given a new end token."""
-    old, new = Layout.of(config).end_token_id, end_token(tokenizer)
+    old = Layout.of(config).end_token_id
+    new = end_token(tokenizer)
     if old is not None and new not in (None, old) and _extends_own(tokenizer, config, old):
-        layout, config = config.canvas_layout or {}, copy.copy(config)
+        layout = config.canvas_layout or {}
+        config = copy.copy(config)
         config.canvas_layout = {**layout, "end_token_id": new}
     check_tokenizer(tokenizer, config)
 
@@ -38,7 +40,8 @@ def hand_over_end(model: KLFlowModel, old: Layout, new: int | None) -> None:
     if old.end_token_id is None or new is None or new == old.end_token_id:
         return
     logger.warning("The end token changes from id %d to id %d.", old.end_token_id, new)
-    if hasattr(model, "peft_config"):  # which must fit its base as that is saved
+    # An adapter must still fit its base model as that was saved.
+    if hasattr(model, "peft_config"):
         if not any(weight.requires_grad for weight in model.get_output_embeddings().parameters()):
             logger.warning("The adapter leaves the head frozen. To learn to end well, add it to modules_to_save.")
         return

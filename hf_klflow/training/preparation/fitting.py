@@ -63,7 +63,7 @@ def canvas_length(config: KLFlowConfig, args: KLFlowTrainingArguments) -> int:
 def plan_decoding_mix(
     config: KLFlowConfig, args: KLFlowTrainingArguments, layout: Layout, codec: TextCodec | None = None
 ) -> DecodingMix:
-    """The mix of clocks, with `layout` as that mix leaves it."""
+    """The shares of the flow and of lanes, with `layout` as that mix leaves it."""
     kind = config.parent["kind"] if config.parent else "masked" if layout.lane_tokens else None
     shares = {
         FLOW if name == "flow" else int(name): share for name, share in parse_lanes(args.lanes or LANES[kind]).items()
@@ -90,7 +90,9 @@ def decoding_for(
     config: KLFlowConfig, saved: KLFlowGenerationConfig, decoding_mix: DecodingMix, tasks: Collection[str] = ()
 ) -> dict[str, object]:
     """The generation settings that change with what a model learns, by what measures best."""
-    old, new, settings = Layout.of(config), decoding_mix.layout, dict[str, object]()
+    old = Layout.of(config)
+    new = decoding_mix.layout
+    settings = dict[str, object]()
     if not old.trained:
         settings |= {"sampler": "sampling", "top_k": 0, "top_p": 1.0, "temperature": 0.75, "repetition_penalty": 1.0}
         settings |= {"do_sample": True, **dict.fromkeys(TRUNCATIONS)}
@@ -173,10 +175,13 @@ def plan_tasks(
     if kind == "chat" and not tokenizer.chat_template:
         tokenizer.chat_template = CHAT_TEMPLATE
 
-    codec, old = TextCodec(tokenizer, config.vocab_size), Layout.of(config)
-    resumed = released_layout(args) if training else None  # it had no template for pairs, and no marks in answers
+    codec = TextCodec(tokenizer, config.vocab_size)
+    old = Layout.of(config)
+    # Checkpoints before format 3 used no chat template for pairs, and a resumed run must lay its data out alike.
+    resumed = released_layout(args) if training else None
     chat = _uses_template(kind, tokenizer, config, resumed or old) if fitting in weights else old.chat
-    answer_tokens, gap_tokens = old.answer_tokens, old.gap_tokens  # what this run does not train stays as it was
+    answer_tokens = old.answer_tokens
+    gap_tokens = old.gap_tokens  # what this run does not train stays as it was
     if "answer" in weights and (training or not answer_tokens):
         width = args.answer_tokens or (resumed and resumed.answer_tokens) or _answer_width(dataset, codec, chat)
         answer_tokens = min(width, length - 1)
@@ -226,7 +231,8 @@ def fit_model(
     model: KLFlowModel, examples: Examples | ExampleStream, tasks: TaskMix | None, decoding_mix: DecodingMix | None
 ) -> None:
     """Saves the layout in the model, and gives a new model its unigram prior. A trained model keeps its own."""
-    config, old = model.config, Layout.of(model.config)
+    config = model.config
+    old = Layout.of(model.config)
     decoding_mix = (
         tasks.decoding_mix
         if tasks

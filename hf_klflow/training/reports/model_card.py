@@ -107,7 +107,8 @@ def _origin(trainer: Trainer, tasks: TaskMix | None, base: str, data: str | list
 
 
 def _usage(config: KLFlowConfig, source: str, adapter: bool, prompt: str | None) -> str:
-    layout, trust = Layout.of(config), "" if adapter else "; without the package, pass trust_remote_code=True"
+    layout = Layout.of(config)
+    trust = "" if adapter else "; without the package, pass trust_remote_code=True"
     lines = [f"import hf_klflow  # registers the task{trust}", "from transformers import pipeline", ""]
     lines.append(f'pipe = pipeline("{TASK}", model={source!r})')
     call = f"{prompt or 'Hello'!r}, return_full_text=False" if layout.answer_tokens else repr(prompt or "")
@@ -150,8 +151,11 @@ def _results(trainer: Trainer) -> tuple[int, dict[str, float]]:
 def write_model_card(
     trainer: Trainer, tasks: TaskMix | None, names: Names, tags: str | list[str] | None, **metadata: object
 ) -> None:
-    model, args = trainer.model, trainer.args
-    folder, adapter, parent = Path(args.output_dir), hasattr(model, "peft_config"), model.config.parent or {}
+    model = trainer.model
+    args = trainer.args
+    folder = Path(args.output_dir)
+    adapter = hasattr(model, "peft_config")
+    parent = model.config.parent or {}
     base = model.config.name_or_path if names.base is None else names.base
     tags = [tags] if isinstance(tags, str) else tags or []
     data = ModelCardData(
@@ -169,7 +173,8 @@ def write_model_card(
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
     settings |= {name: value for name in _SHARES if (value := getattr(Layout.of(model.config), name))}
     settings |= {"steps": step} | _decoding(model.generation_config, Layout.of(model.config))
-    source, prompt = trainer.hub_model_id or args.hub_model_id or args.output_dir, (args.sample_prompts or [None])[0]
+    source = trainer.hub_model_id or args.hub_model_id or args.output_dir
+    prompt = (args.sample_prompts or [None])[0]
     with_text = trainer.processing_class is not None
     usage = _usage(model.config, source, adapter, prompt) if with_text else _usage_with_ids(source)
     method = _HOW.get(model.generation_config.sampler, _BY_THE_FLOW)

@@ -35,7 +35,8 @@ class Progress(TrainerCallback):
         if self.bar is not None:
             self.bar.set_postfix_str(", ".join(self.shown.values()))
         elif news and self.began:
-            (first, start), step = self.began, state.global_step
+            (first, start) = self.began
+            step = state.global_step
             left = tqdm.format_interval((time.monotonic() - start) / max(1, step - first) * (state.max_steps - step))
             print(f"step {step}/{state.max_steps}, {', '.join(news.values())}, {left} left", file=sys.stderr)
 

@@ -82,8 +82,10 @@ def reason_to_drop(row: Row) -> str:
 
 def mark_remover(codec: TextCodec) -> Callable[[str], str]:
     """Takes a start token's spelling off a text's start, and an end token's off its end. The layout puts in both."""
-    tokenizer, token = codec.tokenizer, end_token(codec.tokenizer)
-    start, end = tokenizer.bos_token or "", "" if token is None else tokenizer.convert_ids_to_tokens(token)
+    tokenizer = codec.tokenizer
+    token = end_token(codec.tokenizer)
+    start = tokenizer.bos_token or ""
+    end = "" if token is None else tokenizer.convert_ids_to_tokens(token)
 
     def remove(text: str) -> str:
         while end and text[-len(end) - 16 :].rstrip().endswith(end):
@@ -106,13 +108,15 @@ def cut_text(text: str) -> Iterator[str]:
 
 
 def batches(items: Iterable[Item], size_of: Callable[[Item], int]) -> Iterator[list[Item]]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for item in items:
         batch.append(item)
         size += size_of(item)
         if size >= BATCH_CHARACTERS:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 

@@ -69,7 +69,8 @@ class _Encoder:
 
     def _messages(self, chat: list[Row]) -> list[Message]:
         """The turns as the chat template takes them. Arrow gives each turn every other turn's keys, as `None`."""
-        template, messages = self.codec.template.source, []
+        template = self.codec.template.source
+        messages = []
         for turn in chat:
             if not (
                 isinstance(turn, dict) and "role" in turn and (turn.get("content") is not None or _calls_a_tool(turn))
@@ -94,7 +95,8 @@ class _Encoder:
 
     def _turn(self, turn: Row, messages: list[Message], given: Arguments) -> Pair:
         """For the last of the messages, which was made from `turn`."""
-        template, calls = self.codec.template, _calls_a_tool(turn)
+        template = self.codec.template
+        calls = _calls_a_tool(turn)
         answer = template.answer_of(messages[-1])
         if True in _marks(turn):
             return Pair([], None, PARTLY_MARKED)
@@ -125,7 +127,8 @@ class _Encoder:
 
     def pair_as_chat(self, row: Row) -> Iterator[Pair]:
         """As in the pipeline, a prompt is a user's message, unless the template has rendered it already."""
-        prompt, completion = text_of(row, "prompt"), text_of(row, "completion")
+        prompt = text_of(row, "prompt")
+        completion = text_of(row, "completion")
         if row["completion"] is None:
             yield Pair([], None, NO_ANSWER)
         elif self.codec.template.is_rendered(prompt):

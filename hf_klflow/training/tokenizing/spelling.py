@@ -19,7 +19,8 @@ def _lost(text: str, tokens: list[int], codec: TextCodec) -> Counter[str]:
     if (decoded := codec.decode(tokens)) == text:
         return Counter()
     if normalizer := getattr(getattr(codec.tokenizer, "backend_tokenizer", None), "normalizer", None):
-        text, decoded = normalizer.normalize_str(text), normalizer.normalize_str(decoded)
+        text = normalizer.normalize_str(text)
+        decoded = normalizer.normalize_str(decoded)
     lost = Counter(text) - Counter(decoded)
     return Counter({character: count for character, count in lost.items() if character.strip().strip("▁")})
 
@@ -52,7 +53,8 @@ class Speller:
 
     def take_note(self) -> str:
         """A further line for a row's note, if anything was lost since the last one."""
-        lost, self.lost = self.lost, Counter()
+        lost = self.lost
+        self.lost = Counter()
         return f"\n{_NOTE}{json.dumps(lost)}" if lost else ""
 
 

@@ -50,7 +50,8 @@ def tokenized(dataset: datasets.Dataset, maker: RowMaker, name: str) -> datasets
     root.mkdir(parents=True, exist_ok=True)
     path = root / f"tokens-{Hasher.hash((dataset._fingerprint, maker))}.arrow"
     if not (path.exists() and datasets.is_caching_enabled()):
-        with tempfile.TemporaryDirectory(dir=root, prefix="incomplete-") as scratch:  # so it is whole or absent
+        # Renaming is atomic, so the file is either whole or absent.
+        with tempfile.TemporaryDirectory(dir=root, prefix="incomplete-") as scratch:
             with pa.OSFile(str(Path(scratch, path.name)), "wb") as file:
                 _write(dataset, maker, name, file)
             Path(scratch, path.name).replace(path)

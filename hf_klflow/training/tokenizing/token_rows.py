@@ -48,7 +48,8 @@ def is_kept(note: str) -> bool:
 
 
 def report_notes(name: str, notes: Counter[str]) -> None:
-    rows, characters = Counter[str](), Counter[str]()
+    rows = Counter[str]()
+    characters = Counter[str]()
     for note, count in notes.items():
         for line in filter(None, note.split("\n")):
             if lost := read_note(line):
@@ -78,7 +79,8 @@ def pack(documents: Iterable[Iterable[int]], length: int, start: int, end: int) 
     """
     window: list[int] = []
     for document in map(iter, documents):
-        head, room = list(itertools.islice(document, length)), length - len(window)
+        head = list(itertools.islice(document, length))
+        room = length - len(window)
         if window and len(head) + 2 > room and 3 * room < length:
             yield window
             window = []
@@ -128,7 +130,8 @@ class RowMaker:
             yield from pack(group, layout.length - self.spare, layout.start_token_id, layout.end_token_id)
 
     def _text_rows(self, rows: Iterable[Row]) -> Iterator[TokenRow]:
-        unmarked, dropped = mark_remover(self.codec), []
+        unmarked = mark_remover(self.codec)
+        dropped = []
 
         def texts() -> Iterator[str]:
             for row in rows:
@@ -143,7 +146,8 @@ class RowMaker:
         yield from dropped
 
     def _pair_rows(self, rows: Iterable[Row]) -> Iterator[TokenRow]:
-        layout, answering = self.layout, "answer" in self.tasks
+        layout = self.layout
+        answering = "answer" in self.tasks
         room = layout.prompt_room if answering else layout.length // 2
         for prompt, answer, note in encode_pairs(rows, self.codec, chat=layout.chat, as_written=answering):
             if answer is None or not (answer or answering):
@@ -158,7 +162,8 @@ class RowMaker:
 
     def _answer_blocks(self, prompt: list[int], answer: list[int]) -> Iterator[tuple[list[int], int]]:
         """A row for each block in which generation would write the answer and its end token."""
-        written, length = 0, self.layout.length
+        written = 0
+        length = self.layout.length
         while written <= len(answer):
             first = max(0, written - length)
             yield answer[first : written + length], written - first
