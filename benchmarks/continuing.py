@@ -20,23 +20,24 @@ import yaml
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.cli.models import load_tokenizer, locate
 from hf_klflow.data import load_data
+from hf_klflow.evaluation.continuations import ContinuationScorer, split_story
+from hf_klflow.evaluation.timing import counting_calls
 
 sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))
 from dfm import DFM
-from openings import Scorer, split_story
 
 OPENING = 16
 
 
 def write(pipe: KLFlowPipeline, openings: list[str], settings: dict[str, object]) -> dict[str, object]:
     """A row's calls are those of the steps in which its text is still open, so each is written by itself."""
-    settings, calls = dict(settings), []
+    settings = dict(settings)
     if "corrector" in settings:
         pipe.model.method.corrector = settings.pop("corrector")
-    hook, start = pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)), time.process_time()
+    start = time.process_time()
     size = 16 if settings.get("min_new_tokens") and settings.get("sampler") != "lanes" else 1  # then all take as many
-    records = pipe(openings, seed=0, return_full_text=False, batch_size=size, **settings)
-    hook.remove()
+    with counting_calls(pipe.model.backbone) as calls:
+        records = pipe(openings, seed=0, return_full_text=False, batch_size=size, **settings)
     texts = [record["generated_text"] for [record] in records]
     tokens = sum(len(pipe.tokenizer.encode(text, add_special_tokens=False)) for text in texts) / len(texts)
     return {
@@ -62,14 +63,14 @@ def main() -> None:
     parser.add_argument("--bf16", action="store_true", help="for the model's products; the scorer stays float32")
     args = parser.parse_args()
 
-    scorer = Scorer(args.scorer, args.tokens)
+    scorer = ContinuationScorer(args.scorer, args.tokens)
     stories = load_data(args.data, split=args.split, validation_size=0)["train"]["text"][: args.samples]
     openings, real = map(list, zip(*(split_story(story, scorer.tokenizer, OPENING) for story in stories), strict=True))
     model = (DFM if args.masked_diffusion else KLFlowModel).from_pretrained(locate(args.model))
     for module in model.modules():
         if hasattr(module, "merge"):  # an adapter would only cost time
             module.merge()
-    pipe = KLFlowPipeline(model.bfloat16() if args.bf16 else model, load_tokenizer(args.model))
+    pipe = KLFlowPipeline(model.bfloat16() if args.bf16 else model, load_tokenizer(args.model), fast_path=False)
     terms = {name: getattr(args, name) for name in ("split", "scorer", "samples", "tokens", "force")}
     results = (
         json.loads(args.output.read_text()) if args.output and args.output.exists() else {"terms": terms, "rows": {}}

@@ -49,7 +49,7 @@ def is_doubled(gap: Gap) -> bool:
 
 
 def fillers(name: str, peer: str) -> dict[str, Callable[[Gap], str]]:
-    ours = pipeline("kl-flow-generation", model=name)
+    ours = pipeline("kl-flow-generation", model=name, fast_path=False)  # the others run in float32 too
     fill_mask = pipeline("fill-mask", model=name, top_k=1)
     t5, t5_tokenizer = AutoModelForSeq2SeqLM.from_pretrained(peer), AutoTokenizer.from_pretrained(peer)
 

@@ -10,7 +10,6 @@ again, so `quality` can run beside other work, and `time` when the machine is id
 import argparse
 import json
 import statistics
-import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,11 +23,10 @@ from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
 from hf_klflow.evaluation import perplexity_at_entropy
+from hf_klflow.evaluation.continuations import ContinuationScorer, split_story
 from hf_klflow.evaluation.figures import Figures, ratio
 from hf_klflow.evaluation.likelihood import score_likelihood
-
-sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))
-from openings import Scorer, split_story
+from hf_klflow.evaluation.timing import counting_calls
 
 OPENING, SCORED, MOST = 16, 96, 256  # tokens
 TEMPERATURES = (0.75, 0.6)  # the first is a converted model's default, and the one that is timed
@@ -45,7 +43,7 @@ class Writer:
     lanes: int | None = None
 
     def __post_init__(self) -> None:
-        self.pipe = KLFlowPipeline(self.model, self.tokenizer) if self.lanes else None
+        self.pipe = KLFlowPipeline(self.model, self.tokenizer, fast_path=False) if self.lanes else None
 
     def __call__(self, openings: list[str], temperature: float, seed: int, most: int) -> list[str]:
         settings = {"do_sample": True, "temperature": temperature, "top_k": 0, "max_new_tokens": most}
@@ -92,7 +90,7 @@ def likelihood(args: argparse.Namespace, stories: list[str], rows: dict[str, Fig
 
 
 def quality(args: argparse.Namespace, stories: list[str], rows: dict[str, Figures]) -> Measured:
-    scorer = Scorer(args.scorer, SCORED)
+    scorer = ContinuationScorer(args.scorer, SCORED)
     openings, real = map(list, zip(*(split_story(story, scorer.tokenizer, OPENING) for story in stories), strict=True))
     if "real text" not in rows:
         yield "real text", "quality", [scorer(openings, real)]
@@ -116,9 +114,9 @@ def timing(args: argparse.Namespace, stories: list[str], rows: dict[str, Figures
         for name, writer in writers.items():
             if (writer.lanes or 1) == 1 and seed % STEADY_EVERY:
                 continue
-            opening, calls = split_story(story, writer.tokenizer, OPENING)[0], []
+            opening = split_story(story, writer.tokenizer, OPENING)[0]
             network = writer.model.backbone if writer.lanes else writer.model
-            with network.register_forward_hook(lambda *_, calls=calls: calls.append(None)):
+            with counting_calls(network) as calls:
                 start = time.perf_counter()
                 [text] = writer([opening], TEMPERATURES[0], seed, MOST)
                 seconds = time.perf_counter() - start

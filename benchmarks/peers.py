@@ -114,6 +114,7 @@ def _llama_engine(ask: Callable[..., object], vocab_size: int) -> Engine:
     def predict(ids: list[int], positions: range) -> torch.Tensor:
         logits = torch.empty(len(positions), vocab_size)
         for row, position in zip(logits, positions, strict=True):
+            # The probabilities come before the grammar, which only keeps the server from writing half a character.
             reply = ask(prompt=ids[: position + 1], n_predict=1, n_probs=vocab_size, grammar='root ::= "a"')
             entries = reply["completion_probabilities"][0]["top_logprobs"]
             row[[entry["id"] for entry in entries]] = torch.tensor([entry["logprob"] for entry in entries])

@@ -4,15 +4,16 @@ python benchmarks/stories.py --data STORIES [--model FOLDER] [--split validation
 """
 
 import argparse
+import functools
 import random
 import re
 import statistics
-import time
 
 from transformers import pipeline
 
 import hf_klflow
 from hf_klflow.data import load_data
+from hf_klflow.evaluation.timing import seconds
 
 RUN = 12  # words in a row that count as copied
 OPENING = 60  # words of each story in which likeness is counted, so that length does not matter
@@ -73,9 +74,5 @@ fills = [record["fills"][0] for [record] in pipe([text for text, _ in gaps], bat
 exact = sum(fill == word for fill, (_, word) in zip(fills, gaps, strict=True))
 print(f"one hidden word: {exact} restored, {fills.count('')} left empty, {sum(len(words(f)) > 3 for f in fills)} long")
 
-seconds = []
-for seed in range(11):
-    start = time.perf_counter()
-    pipe("", seed=seed)
-    seconds.append(time.perf_counter() - start)
-print(f"seconds for one story: median {statistics.median(seconds):.1f}, from {min(seconds):.1f} to {max(seconds):.1f}")
+times = [seconds(functools.partial(pipe, "", seed=seed)) for seed in range(11)]
+print(f"seconds for one story: median {statistics.median(times):.1f}, from {min(times):.1f} to {max(times):.1f}")

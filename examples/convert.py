@@ -20,10 +20,10 @@ from transformers import AutoConfig, AutoTokenizer, set_seed
 from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
+from hf_klflow.evaluation.timing import StepClock
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 
 sys.path.append(str(Path(__file__).parent / "baselines"))
-from clock import StepClock
 from dfm import DFM
 
 

@@ -1,6 +1,6 @@
 """Teach a model to fill hidden lines of code. Takes a folder of source files, or pairs of description and code.
 
-python examples/train_code_infilling.py --data my_project/src --output-dir runs/code
+python examples/train_code_infilling.py --data examples/data/functions.jsonl --output-dir runs/code --max-steps 200
 """
 
 import argparse

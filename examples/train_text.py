@@ -1,6 +1,6 @@
 """Train a model from nothing on plain text, and let it write.
 
-python examples/train_text.py --data stories.jsonl --tokenizer openai-community/gpt2 --output-dir runs/text
+python examples/train_text.py --data examples/data/stories.txt --output-dir runs/text --max-steps 300
 """
 
 import argparse

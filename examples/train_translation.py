@@ -1,5 +1,6 @@
 """Train a translator from nothing, and score it on the validation pairs. Needs sacrebleu.
 
+python examples/train_translation.py --data examples/data/german-english.csv --output-dir runs/de-en --max-steps 100
 python examples/train_translation.py --data wmt/wmt14 --data-config de-en --languages de en --output-dir runs/de-en
 """
 

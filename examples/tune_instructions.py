@@ -1,5 +1,6 @@
 """Fine-tune a model on instructions and their responses, or on chats. The loss is on the answers alone.
 
+python examples/tune_instructions.py --data examples/data/pairs.csv --output-dir runs/instructions --max-steps 100
 python examples/tune_instructions.py --data databricks/databricks-dolly-15k --output-dir runs/instructions
 """
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -26,6 +27,10 @@ def _seeded():
 @pytest.fixture
 def tokenizer():
     return train_tokenizer([{"text": text} for text in STORIES], 300)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all that torch and transformers have imported
 
 
 def pytest_unconfigure():

@@ -23,9 +23,7 @@ import datasets
 import few_steps
 import measures
 import report
-from clock import StepClock
 from methods import ABLATIONS, CONDITIONAL, FEW_STEPS, METHODS, TAUGHT, Method
-from openings import Scorer
 from transformers import AutoTokenizer, set_seed
 
 from hf_klflow import (
@@ -40,6 +38,8 @@ from hf_klflow.cli.data import add_source_arguments, source_options
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import is_first_process
 from hf_klflow.data import load_data
+from hf_klflow.evaluation.continuations import ContinuationScorer
+from hf_klflow.evaluation.timing import StepClock
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -177,7 +177,7 @@ def jumps(run: Run, name: str, data: Any) -> None:
     real = openings("validation", args.limit).real
     entropy = run.measure("entropy", lambda: statistics.mean(few_steps.entropies(test, real)) - ENTROPY_MARGIN)
     tuning.scorer = test.scorer
-    judge = Scorer(args.tuning_scorer, 2 * args.length) if args.tuning_scorer else test.scorer
+    judge = ContinuationScorer(args.tuning_scorer, 2 * args.length) if args.tuning_scorer else test.scorer
 
     def tune(pipe: KLFlowPipeline, rate: int) -> list[few_steps.Point]:
         ways = [{**way, "tokens_per_step": rate} for way in run.method.ways(pipe.model.config)]

@@ -13,9 +13,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from measures import Openings, next_temperature
 from methods import Settings
-from openings import Scorer
 
 from hf_klflow import KLFlowPipeline
+from hf_klflow.evaluation.continuations import ContinuationScorer
 from hf_klflow.evaluation.generation import repeated_trigrams, unigram_entropy
 
 RATES = (16, 8, 4)  # tokens a step
@@ -28,7 +28,9 @@ def entropies(openings: Openings, texts: Sequence[str]) -> list[float]:
     return [unigram_entropy(openings.scorer.tokens_of(text)) for text in texts]
 
 
-def tune(pipe: KLFlowPipeline, ways: list[Settings], entropy: float, openings: Openings, scorer: Scorer) -> list[Point]:
+def tune(
+    pipe: KLFlowPipeline, ways: list[Settings], entropy: float, openings: Openings, scorer: ContinuationScorer
+) -> list[Point]:
     """For each way of sampling, the temperature that comes closest to `entropy`, and the perplexity there."""
     tuned = []
     for way in ways:

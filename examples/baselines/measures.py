@@ -5,19 +5,22 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from methods import Method, Settings
-from openings import Scorer, split_story
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.common.processes import map_across_processes
+from hf_klflow.evaluation.continuations import ContinuationScorer, split_story
 from hf_klflow.evaluation.figures import Figures
 from hf_klflow.evaluation.generating import Input, generate
 from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.likelihood import score_likelihood
 from hf_klflow.evaluation.mbpp import fill_problems, make_problem
 from hf_klflow.evaluation.seq2seq import score_seq2seq
+from hf_klflow.evaluation.timing import counting_calls
 
 COUNTED_ANSWERS = 128
+TAUGHT_WAYS = [{"sampler": "confident", "num_inference_steps": 4, "guidance_scale": 1.5}]
+FLOW_WAYS = [{"sampler": "jump", "num_inference_steps": 4}]
 TRIES = 3
 HIDDEN = (0.1, 0.3, 0.5, 0.7, 0.9)
 SAMPLERS = [
@@ -43,9 +46,9 @@ class Openings:
         self.openings, self.real = zip(*pairs, strict=True)
 
     @cached_property
-    def scorer(self) -> Scorer:
+    def scorer(self) -> ContinuationScorer:
         """Entropy grows with length, so all texts are cut to one that they reach in the scorer's longer tokens."""
-        return Scorer(self.scorer_name, 5 * self.new // 6)
+        return ContinuationScorer(self.scorer_name, 5 * self.new // 6)
 
     def real_text(self) -> Figures:
         return self.scorer(self.openings, self.real)
@@ -57,8 +60,8 @@ class Openings:
 
     def continued(self, pipe: KLFlowPipeline, way: Settings) -> Figures:
         """Lanes take more calls for some texts than for others, so each is written by itself."""
-        size, calls = 1 if pipe.model.generation_config.sampler == "lanes" else 32, []
-        with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
+        size = 1 if pipe.model.generation_config.sampler == "lanes" else 32
+        with counting_calls(pipe.model.backbone) as calls:
             texts = self.write(pipe, way, batch_size=size)
         tokens_a_call = self.new * math.ceil(len(texts) / size) / len(calls)
         return {**way, **self.scorer(self.openings, texts), "tokens_a_call": tokens_a_call, "first_text": texts[0]}
@@ -103,9 +106,8 @@ def answer_ways(name: str) -> list[Settings]:
 def answers(pipe: KLFlowPipeline, way: Settings, prompts: list[str], references: list[str]) -> Figures:
     written = generate(pipe, list(map(Input, prompts)), 0, batch_size=32, **_settings(pipe, way))
     figures = {**way, **score_seq2seq(written, references)}
-    if "tokens_per_step" in way:  # in a batch, the longest answer would decide the calls
-        calls = []
-        with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
+    if way.keys() & {"tokens_per_step", "num_inference_steps", "confidence_threshold"}:
+        with counting_calls(pipe.model.backbone) as calls:  # in a batch, the longest answer would decide the calls
             alone = generate(pipe, list(map(Input, prompts[:COUNTED_ANSWERS])), 0, batch_size=1, **way)
         tokens = sum(len(pipe.tokenizer.encode(text, add_special_tokens=False)) for [text] in alone)
         figures["tokens_a_call"] = tokens / len(calls)

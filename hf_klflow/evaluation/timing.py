@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import nn
+from transformers import TrainerCallback
 
 Job = Callable[[], object]
 
@@ -46,6 +47,20 @@ def counting_calls(network: nn.Module) -> Iterator[list[None]]:
     calls: list[None] = []
     with network.register_forward_hook(lambda *_: calls.append(None)):
         yield calls
+
+
+class StepClock(TrainerCallback):
+    """The seconds of each training step. On a CPU it counts processor time, which leaves other programs out."""
+
+    def __init__(self) -> None:
+        self.now = time.perf_counter if torch.accelerator.is_available() else time.process_time
+        self.seconds: list[float] = []
+
+    def on_step_begin(self, *args: object, **kwargs: object) -> None:
+        self.start = self.now()
+
+    def on_step_end(self, *args: object, **kwargs: object) -> None:
+        self.seconds.append(self.now() - self.start)
 
 
 def describe_machine() -> str:

@@ -12,12 +12,12 @@ from autoregressive import Autoregressive
 from dfm import DFM
 from geodesics import FisherRao, Linear
 from kit import JOINT, STORIES, busy_model, make_trainer, tiny_model
-from openings import Scorer, split_story
 from parents import tiny_parent
 from sedd import SEDD
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from hf_klflow import KLFlowPipeline
+from hf_klflow.evaluation.continuations import ContinuationScorer, split_story
 
 PAIRS = torch.repeat_interleave(torch.arange(16), (600 * JOINT).round().long().flatten())
 ROWS = torch.stack([PAIRS // 4, PAIRS % 4], 1)
@@ -141,7 +141,7 @@ def test_scorer_scores_only_what_follows_each_opening(tokenizer, tmp_path):
         labels = torch.tensor([[-100] * len(context) + rest])
         nats += [model(torch.tensor([context + rest]), labels=labels).loss.item()] * len(rest)
     expected = math.exp(sum(nats) / len(nats))
-    assert Scorer(str(tmp_path), 6)(openings, texts)["perplexity"] == pytest.approx(expected, rel=1e-4)
+    assert ContinuationScorer(str(tmp_path), 6)(openings, texts)["perplexity"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_perplexity_is_read_between_two_entropies_with_the_error_of_both():

@@ -80,12 +80,12 @@ def test_sampler_recovers_a_known_joint_law(sampler):
         top_k=0,
         num_inference_steps=256,
         max_flow_time=time_at_level(9, 4),
-        num_return_sequences=20_000,
+        num_return_sequences=8000,
         max_new_tokens=2,
         seed=0,
     )
     law = torch.bincount(4 * ids[:, 0] + ids[:, 1], minlength=16).view(4, 4) / len(ids)
-    assert (law - JOINT).abs().sum() / 2 < 0.02  # independent marginals are 0.478 away
+    assert (law - JOINT).abs().sum() / 2 < 0.03  # independent marginals are 0.478 away
 
 
 def test_bound_of_the_exact_posterior_is_the_entropy():

@@ -87,7 +87,7 @@ class DecodingMix:
         return self._finish(canvas.as_lanes(self.layout.end_token_id), 0, rng, gaps=True)
 
     def maybe_masked(self, canvas: Canvas, rng: Random) -> Canvas:
-        """Some canvases are shown as `confident` meets them: a random share of their slots is blank, and the rest is certain."""
+        """Shows some canvases as `confident` meets them: a random share of the slots is blank, the rest certain."""
         if not self.layout.masked_share or rng.random() >= self.layout.masked_share:
             return canvas
         positions = canvas.open_positions

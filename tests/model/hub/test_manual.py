@@ -27,7 +27,7 @@ ROOT = Path(__file__).parents[3]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
 SHORT = {
     "train": "--max-steps 2 --per-device-train-batch-size 2",
-    "distill": "--max-steps 1 --per-device-train-batch-size 1",
+    "distill": "--max-steps 1 --per-device-train-batch-size 1 --tokens-per-step 32",
     "generate": "--max-new-tokens 8",
     "eval likelihood": "--num-draws 1",
     "eval generation": "--samples 2 --max-new-tokens 16",
@@ -36,6 +36,7 @@ SHORT = {
     "eval judge": "--samples 1 --max-reply-tokens 2",
     "data": "",
 }
+CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 SERVER = "http://127.0.0.1:8000/v1"  # code that names it gets a server on a free port
 ONLY_PARSED = re.compile(r"^demo|^serve|--endpoint|recipes/paper/")
 
@@ -52,8 +53,6 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     texts = [{"text": text} for text in STORIES]
     pairs = [{"prompt": f"{number} {text[:9]}", "completion": text[9:24]} for number, text in enumerate(STORIES)]
     translations = [{"translation": {"de": row["prompt"], "en": row["completion"]}} for row in pairs]
-    Path("stories.txt").write_text("\n".join(STORIES))
-    Path("pairs.csv").write_text("prompt,completion\n" + "".join("{prompt},{completion}\n".format(**r) for r in pairs))
     for folder, rows in (("stories", texts), ("STORIES", texts), ("MULTI30K", pairs)):
         for split, part in (("train", rows[4:]), ("validation", rows[:2]), ("test", rows[2:4])):
             write_rows(f"{folder}/{split}.jsonl", part)
@@ -77,12 +76,12 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     shape = {"vocab_size": 300, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
     causal = transformers.LlamaForCausalLM(transformers.LlamaConfig(num_hidden_layers=1, **shape))
     tokenizer.chat_template = "{{ messages[-1]['content'] }}"
-    for name in ("SCORER", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct"):
+    for name in ("SCORER", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct", CHAT_MODEL):
         for part in (causal, tokenizer):
             part.save_pretrained(name)
     transformers.BertModel(transformers.BertConfig(num_hidden_layers=17, **shape)).save_pretrained("roberta-large")
     for part in (tiny_parent("roberta"), tokenizer):
-        part.save_pretrained("FacebookAI/roberta-base")
+        part.save_pretrained("answerdotai/ModernBERT-base")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
     transformers.BertTokenizer(vocab={word: n for n, word in enumerate(words)}).save_pretrained("roberta-large")
 

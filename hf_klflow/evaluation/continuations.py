@@ -24,11 +24,12 @@ def split_story(story: str, tokenizer: PreTrainedTokenizerBase, size: int, words
     return text[:cut], text[cut:]
 
 
-class Scorer:
+class ContinuationScorer:
     """Scores the first `tokens` of each text, given its opening. All is counted in the scorer's own tokens."""
 
     def __init__(self, name: str, tokens: int) -> None:
-        (self.model, self.tokenizer), self.tokens = causal_lm(name), tokens
+        self.model, self.tokenizer = causal_lm(name)
+        self.tokens = tokens
 
     def _encode(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
