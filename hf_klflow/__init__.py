@@ -13,7 +13,7 @@ from hf_klflow.pipeline import KLFlowPipeline
 if TYPE_CHECKING:
     from hf_klflow.training import KLFlowDistillationTrainer, KLFlowTrainer, KLFlowTrainingArguments
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BUNDLED_LANES_MODEL",
     "BUNDLED_MODEL",

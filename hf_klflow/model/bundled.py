@@ -13,7 +13,7 @@ def refuse_short_name(source: str) -> None:
     """The commands take these names. In Python they would be looked for on the Hub."""
     if source in BUNDLED and not os.path.isdir(source):
         constant = f"{source.upper().replace('-', '_')}_MODEL"
-        raise ValueError(f"{source!r} is a name for the klflow command. In Python, pass hf_klflow.{constant}.")
+        raise FileNotFoundError(f"{source!r} is a name for the klflow command. In Python, pass hf_klflow.{constant}.")
 
 
 def portable_name(source: str) -> str | None:

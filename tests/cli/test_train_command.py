@@ -66,7 +66,7 @@ def test_plain_command_learns_a_small_file_and_tells_the_story(train, capsys):
     Path("pairs.csv").write_text("prompt,completion\n" + "".join(f"{a},{b}\n" for a, b in pairs.items()))
     result, err = train(f"--data=pairs.csv {SMALL}")
     assert result["steps"] == 300 and "Training for 300 steps: 300 passes over 4 examples." in err
-    assert "<|endoftext|>Tom⟦a ball<|endoftext|> ×2⟧" in err and "A sample, for 'Tom':\na ball\n" in err
+    assert "<|endoftext|>Lily⟦a red hat<|endoftext|>⟧" in err and "A sample, for 'Tom':\na ball\n" in err
     assert re.search(r"^step 50/300, loss \d\.\d+, \d+:\d\d left$", err, re.MULTILINE) and "{" not in err
     assert err.index("An example") < err.index("step 1/300") < err.index("A sample")
     assert json.loads(Path("run/config.json").read_text())["vocab_size"] == 320  # the tokenizer has fewer
@@ -102,9 +102,16 @@ def test_example_shows_each_lane_and_hides_unscored_blanks(tokenizer):
     assert narration.render(example, tokenizer) == "Tom⟦ found<|endoftext|>⟧⟦ a<|endoftext|>⟧"
 
 
+@pytest.mark.filterwarnings("ignore:lane_tokens is narrowed")
 def test_h100_recipe_runs_on_a_tiny_parent_of_its_family(train, tokenizer):
     recipe = Path(__file__).parents[2] / "examples/recipes/convert/qwen3-1.7b.yaml"
     assert "Qwen3" in yaml.safe_load(recipe.read_text())["model"]
     save_parent(Path("parent"), "qwen3", tokenizer)
     small = "--data-config= --max-steps=2 --max-length=32 --per-device-train-batch-size=2 --dataloader-num-workers=0"
     assert train(f"{recipe} --model=parent --data=stories.txt {small}")[0]["steps"] == 2
+
+
+def test_example_is_shown_with_its_filler_counted(tokenizer):
+    given, learnt = tokenizer.encode("Tom"), [*tokenizer.encode(" found"), 0, 0, 0]
+    example = {"input_ids": given + learnt, "labels": [-100] * len(given) + learnt}
+    assert narration.render(example, tokenizer) == "Tom⟦ found<|endoftext|> ×3⟧"

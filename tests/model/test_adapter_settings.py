@@ -82,6 +82,7 @@ def test_peft_switches_the_settings_with_the_weights(saved):
     same(model, expected["base"])
 
 
+@pytest.mark.filterwarnings("ignore:Already found a `peft_config`")  # peft says so of any second adapter
 def test_transformers_switches_the_settings_with_the_weights(saved, tmp_path):
     folder, expected = saved
     model = AutoModel.from_pretrained(folder / "a", adapter_name="a")

@@ -58,5 +58,5 @@ def test_lanes_model_finds_a_story_more_likely_than_its_words_in_reverse():
 
 @pytest.mark.parametrize("load", [KLFlowModel, AutoModel, AutoTokenizer, None])
 def test_commands_name_for_a_model_fails_in_python_with_the_remedy(load):
-    with pytest.raises(ValueError, match=r"pass hf_klflow\.BUNDLED_LANES_MODEL"):
+    with pytest.raises(OSError, match=r"pass hf_klflow\.BUNDLED_LANES_MODEL"):
         load.from_pretrained("bundled-lanes") if load else pipeline("kl-flow-generation", model="bundled-lanes")

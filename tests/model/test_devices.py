@@ -52,6 +52,7 @@ def test_backbone_runs_on_the_meta_device(way):
     assert backbone(*(tensor.to("meta") for tensor in inputs)).shape == (2, 5, 32)
 
 
+@pytest.mark.filterwarnings("ignore:The following device_map keys")  # Accelerate, of a buffer at the top level
 def test_device_map_loads_and_offloaded_modules_give_the_same_results(tmp_path):
     model = busy_model(self_conditioning=True)
     model.save_pretrained(tmp_path / "model")
