@@ -8,6 +8,7 @@ from transformers import GenerationConfig, PreTrainedConfig
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.flow.noise import resolve_seed
+from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.settings import KLFlowGenerationConfig, named_tokens, with_implied
 from hf_klflow.text.layout import Layout
 
@@ -36,7 +37,7 @@ def _asks_for_variety(changes: Mapping[str, object], sampler: object, layout: La
 
     In free text the flow's noise varies the text by itself, and top_k=1 is the paper's choice.
     """
-    noiseless = sampler in ("lanes", "confident")
+    noiseless = not decoder_class(str(sampler)).starts_from_noise
     if "do_sample" in changes:
         return bool(changes["do_sample"]) and (noiseless or bool(layout.answer_tokens))
     return noiseless and changes.get("num_return_sequences", 1) != 1

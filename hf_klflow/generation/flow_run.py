@@ -39,7 +39,7 @@ class _Tile:
 
     def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
         self.run = run
-        self.step = step
+        self.index = step
         self.rows = rows
         self.logits = logits
         self.log_z = log_z
@@ -103,7 +103,7 @@ class FlowRun:
         return self.state.embed()
 
     def _predict(self, step: int) -> Iterator[Iterator[tuple[slice, _Tile]]]:
-        """One network call, as blocks of tiles."""
+        """One network call, as chunks of tiles."""
         denoiser = self.denoiser
         state = self.state
         batch = self.denoiser.batch
@@ -116,8 +116,8 @@ class FlowRun:
             log_z = state.log_z[tile] if isinstance(state, DenseState) else head[:0]
             return _Tile(self, step, rows, self.token_sampler.logits(head, scores, rows), log_z)
 
-        for block in denoiser.parts.head.tiles(hidden[state.live]):
-            yield ((tile, at(tile, head)) for tile, head in block)
+        for chunk in denoiser.parts.head.tiles(hidden[state.live]):
+            yield ((tile, at(tile, head)) for tile, head in chunk)
 
     def step(self, step: int, last: bool, drafts: bool) -> Draft | None:
         state = self.state
@@ -128,9 +128,9 @@ class FlowRun:
         drawn = []
         predictions = []
         self._seed(step)
-        for block in self._predict(step):
+        for chunk in self._predict(step):
             reduced = []
-            for tile, at in block:
+            for tile, at in chunk:
                 if last or drafts:
                     best.append(self.token_sampler.most_likely(at.logits, at.rows))
                 if drafts:

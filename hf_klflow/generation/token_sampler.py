@@ -93,7 +93,7 @@ class TokenSampler:
         return logits
 
     def logits(self, head: Tensor, scores: Tensor | None, rows: Index) -> Tensor:
-        """What tokens are chosen from, given the head's output and the state's scores."""
+        """The logits to choose from, given the head's output and the state's scores. A blank's are the `prior`."""
         if self.process is not None:
             prior = 0 if self.denoiser.prior is None else self.denoiser.prior
             head = self.process(head + prior, rows) - prior
@@ -114,6 +114,7 @@ class TokenSampler:
         return logits.max(-1).indices
 
     def draw(self, logits: Tensor, quantiles: Tensor, rows: Index) -> Tensor:
+        """`quantiles` are uniform random numbers [n], as from `uniform(fork(keys, step))` in `flow/noise.py`."""
         if self.settings.top_k == 1:
             return self.most_likely(logits, rows)
         warpers = truncations(self.settings, logits.device)

@@ -35,8 +35,8 @@ def _predictions(
     hidden = denoiser.hidden(embedded, None, times)
     if denoiser.flow.self_conditioning:  # two passes, so that p is a function of the state alone
         hidden = denoiser.hidden(embedded, denoiser.predicted_embedding(hidden, scores), times)
-    for block in parts.head.tiles(hidden):
-        for tile, head in block:
+    for chunk in parts.head.tiles(hidden):
+        for tile, head in chunk:
             log_z = noisy_state(exponential_rows(keys[tile], parts.codes), targets[tile], level[tile, None])
             yield tile, level[tile, None], log_z, denoiser.logits(head, denoiser.scores(log_z, level[tile, None]))
 

@@ -63,7 +63,7 @@ def _warn_if_untrained(decoder: Decoder, requests: Sequence[Request]) -> None:
             stacklevel=2,
         )
     else:
-        decoder.warn_if_new()
+        decoder.warn_if_not_trained_for()
 
 
 class KLFlowGenerationMixin:

@@ -16,7 +16,7 @@ from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.decoders.lanes import warn_if_new_to_lanes
+from hf_klflow.generation.decoders.lanes import warn_if_untrained_on_lanes
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.adapter_settings import fitted_prior
@@ -304,7 +304,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             self, None, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {}
         )
         lanes = lane_count(parts.layout, settings)
-        warn_if_new_to_lanes(parts, lanes)
+        warn_if_untrained_on_lanes(parts, lanes)
         codec = self._codec(tokenizer, needed=has_filler(parts.layout, lanes))
         rows = split_rows(self.config, input_ids, attention_mask, labels)
         return sum_losses(parts, [lane_canvases(parts, *row, lanes, settings.lane_tokens, codec) for row in rows])

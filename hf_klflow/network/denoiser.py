@@ -74,7 +74,7 @@ class Denoiser:
     def blank(self) -> Tensor:
         """The input at a position of which nothing is known [width]."""
         if not self.flow.posterior:
-            raise ValueError("Lanes need denoiser='posterior': the direct one cannot tell blanks from noise.")
+            raise ValueError("Blanks need denoiser='posterior': the direct one cannot tell them from noise.")
         mean, peak = self.parts.prior_embedding
         return self._uncertain((mean[None], peak[None]))[0]
 
@@ -166,7 +166,7 @@ class Denoiser:
         """p @ W, the input of self-conditioning. Shape: [count, width]."""
         soft_embedding = self.parts.soft_embedding
         products = []
-        for block in self.parts.head.tiles(hidden):
-            logits = (self.logits(head, scores(tile) if self.flow.posterior else None) for tile, head in block)
+        for chunk in self.parts.head.tiles(hidden):
+            logits = (self.logits(head, scores(tile) if self.flow.posterior else None) for tile, head in chunk)
             products.append(soft_embedding.finish([soft_embedding.reduce(tile.softmax(-1)) for tile in logits])[0])
         return torch.cat(products)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_klflow.network.kernels import nll_and_gradient
 from hf_klflow.network.linear import Product, linear
-from hf_klflow.network.tiles import Context, Fuse, Rows, blocks, compute_dtype, tiles, unfused
+from hf_klflow.network.tiles import Context, Fuse, Rows, chunks, compute_dtype, tiles, unfused
 
 
 class _FusedLoss(torch.autograd.Function):
@@ -32,17 +32,17 @@ class _FusedLoss(torch.autograd.Function):
         hidden_grad = torch.empty_like(hidden) if wanted[0] else None
         weight_grad: Tensor | None = None
         bias_grad = torch.zeros(len(weight), device=hidden.device) if wanted[2] else None
-        for block in blocks(len(hidden), *size):
-            logits = F.linear(inputs[block], matrix)
-            for tile, local in tiles(block, *size):  # each tile of logits is replaced by its own gradient
+        for chunk in chunks(len(hidden), *size):
+            logits = F.linear(inputs[chunk], matrix)
+            for tile, local in tiles(chunk, *size):  # each tile of logits is replaced by its own gradient
                 extra = offset(tile) if offset else None
                 if bias is not None:
                     extra = bias.repeat(tile.stop - tile.start, 1) if extra is None else extra.add_(bias)
                 nll[tile], logits[local] = fuse(nll_and_gradient)(logits[local], extra, targets[tile])
             if hidden_grad is not None:
-                hidden_grad[block] = logits @ matrix
+                hidden_grad[chunk] = logits @ matrix
             if wanted[1]:
-                part = logits.T @ inputs[block]
+                part = logits.T @ inputs[chunk]
                 weight_grad = part if weight_grad is None else weight_grad.float().add_(part)
             if bias_grad is not None:
                 bias_grad += logits.sum(0, dtype=torch.float32)
@@ -81,14 +81,14 @@ class Head:
         return None if self.weight is None else self.weight.detach().to(compute_dtype(self.weight))
 
     def tiles(self, hidden: Tensor) -> Iterator[Iterator[tuple[slice, Tensor]]]:
-        """The logits without a gradient: for each block, its tiles as (rows, float32 logits)."""
+        """The logits without a gradient: for each chunk, its tiles as (rows, float32 logits)."""
         weight = self._frozen
         size = (hidden.shape[-1] if weight is None else len(weight), hidden.device)
-        for block in blocks(len(hidden), *size):
-            logits = hidden[block]
+        for chunk in chunks(len(hidden), *size):
+            logits = hidden[chunk]
             if weight is not None:
                 logits = self.product(logits) if self.product else linear(logits.to(weight.dtype), weight)
-            yield ((tile, self._biased(logits[local])) for tile, local in tiles(block, *size))
+            yield ((tile, self._biased(logits[local])) for tile, local in tiles(chunk, *size))
 
     @torch.compiler.disable
     def loss(self, hidden: Tensor, targets: Tensor, offset: Rows | None, fuse: Fuse = unfused) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from hf_klflow.flow.geodesic import evidence, noisy_state
 from hf_klflow.flow.noise import exponential_rows
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.tiles import Rows, blocks, tiles
+from hf_klflow.network.tiles import Rows, chunks, tiles
 
 KEPT_SCORES = 2**21  # elements. A step reads its scores twice, and so few are not worth making twice.
 
@@ -29,8 +29,8 @@ class DenseState:
         codes = denoiser.parts.codes
         self.live = torch.arange(len(keys), device=keys.device)
         self.log_z = torch.empty(len(keys), len(codes), dtype=torch.float32, device=keys.device)
-        for block in blocks(len(keys), len(codes), keys.device):
-            for tile, _ in tiles(block, len(codes), keys.device):
+        for chunk in chunks(len(keys), len(codes), keys.device):
+            for tile, _ in tiles(chunk, len(codes), keys.device):
                 self.log_z[tile] = noisy_state(exponential_rows(keys[tile], codes), tokens[tile], level)
 
     def scores(self, tile: slice) -> Tensor:

@@ -1,6 +1,6 @@
 """Vocabulary-sized work, done a few rows at a time so that no [batch, length, vocab] tensor is kept.
 
-Matrix products run on blocks of rows, large enough to be efficient. Elementwise passes run on tiles of a block,
+Matrix products run on chunks of rows, large enough to be efficient. Elementwise passes run on tiles of a chunk,
 small enough to stay in the processor's cache. Rows come from a function of a slice, which makes them on demand.
 """
 
@@ -19,8 +19,8 @@ Result = TypeVar("Result")
 Context = Any  # autograd's, which takes any attribute
 
 CPU_TILE_PER_THREAD = 2**17
-CPU_BLOCK = 2**25
-ACCELERATOR_BLOCK = 2**27
+CPU_CHUNK = 2**25
+ACCELERATOR_CHUNK = 2**27
 
 
 class Fuse(Protocol):
@@ -36,16 +36,16 @@ def _split(span: slice, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size))
 
 
-def blocks(count: int, vocab_size: int, device: torch.device) -> list[slice]:
-    elements = CPU_BLOCK if device.type == "cpu" else ACCELERATOR_BLOCK
+def chunks(count: int, vocab_size: int, device: torch.device) -> list[slice]:
+    elements = CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
     return list(_split(slice(0, count), max(1, elements // vocab_size)))
 
 
-def tiles(block: slice, vocab_size: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
-    """The tiles of a block, each as a slice of all rows and as a slice of the block's."""
-    size = max(1, CPU_TILE_PER_THREAD // vocab_size) * torch.get_num_threads() if device.type == "cpu" else block.stop
-    for tile in _split(block, size):
-        yield tile, slice(tile.start - block.start, tile.stop - block.start)
+def tiles(chunk: slice, vocab_size: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
+    """The tiles of a chunk, each as a slice of all rows and as a slice of the chunk's."""
+    size = max(1, CPU_TILE_PER_THREAD // vocab_size) * torch.get_num_threads() if device.type == "cpu" else chunk.stop
+    for tile in _split(chunk, size):
+        yield tile, slice(tile.start - chunk.start, tile.stop - chunk.start)
 
 
 def compute_dtype(weight: Tensor) -> torch.dtype:
@@ -113,13 +113,13 @@ class SoftEmbedding:
     def __call__(self, weights: Rows, count: int) -> tuple[Tensor, Tensor]:
         size = (len(self.table), self.table.device)
 
-        def mix(block: slice) -> tuple[Tensor, Tensor]:
-            return self.finish([self.reduce(weights(tile)) for tile, _ in tiles(block, *size)])
+        def mix(chunk: slice) -> tuple[Tensor, Tensor]:
+            return self.finish([self.reduce(weights(tile)) for tile, _ in tiles(chunk, *size)])
 
-        spans = blocks(count, *size)
+        spans = chunks(count, *size)
         if self.top_k and self.table.device.type == "cpu":
             spans = [slice(0, count)]  # what is kept of each tile is small, and one product makes one gradient
-        # The dense weights are needed for the table's gradient: past one block, make them again rather than keep them.
+        # The dense weights are needed for the table's gradient: past one chunk, make them again rather than keep them.
         recompute = len(spans) > 1 and not self.top_k and self.table.requires_grad and torch.is_grad_enabled()
         parts = [checkpoint(mix, span, use_reentrant=False) if recompute else mix(span) for span in spans]
         return _join([part[0] for part in parts]), _join([part[1] for part in parts])

@@ -54,7 +54,7 @@ def test_hybrid_switches_at_its_time():
 
 def test_new_sampler_needs_only_a_function_and_a_name(monkeypatch):
     def reversed_hybrid(step):
-        return FreshNoise(step.draw()) if step.time < 0.3 else basic(step)
+        return FreshNoise(step.draw()) if step.index < 20 else basic(step)
 
     monkeypatch.setitem(SAMPLERS, "reversed", reversed_hybrid)
     options = {"max_flow_time": time_at_level(9, 4), "num_return_sequences": 4000, "max_new_tokens": 2, "seed": 0}

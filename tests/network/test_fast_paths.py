@@ -27,7 +27,7 @@ variants = pytest.mark.parametrize("changes", [{}, {"denoiser": "direct"}, OURS]
 def chunking(request, monkeypatch):
     if request.param != "one tile":
         monkeypatch.setattr(tiles, "CPU_TILE_PER_THREAD", 2 * 300)
-        monkeypatch.setattr(tiles, "CPU_BLOCK", 5 * 300)
+        monkeypatch.setattr(tiles, "CPU_CHUNK", 5 * 300)
         monkeypatch.setattr(states, "KEPT_SCORES", 0)
 
 
@@ -170,7 +170,7 @@ def test_bf16_attention_on_the_cpu_matches_sdpa():
 
 @pytest.mark.parametrize("top_k", [None, 8])
 def test_backward_keeps_nothing_the_size_of_the_logits(top_k, monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_BLOCK", 16 * 300)
+    monkeypatch.setattr(tiles, "CPU_CHUNK", 16 * 300)
     model, ids, sizes = busy_model(hidden_size=4, input_top_k=top_k), torch.randint(300, (8, 16)), []
     with torch.autograd.graph.saved_tensors_hooks(
         lambda t: sizes.append(t.numel() * (300 in t.shape)) or t, lambda t: t
@@ -214,7 +214,7 @@ def in_lanes(given):
 
 
 def test_conversion_step_keeps_nothing_the_size_of_the_logits(monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_BLOCK", 16 * 300)
+    monkeypatch.setattr(tiles, "CPU_CHUNK", 16 * 300)
     flow = Canvas().give(range(3, 23), TEXT).open(range(30, 62), TEXT).learn_context(1).features()
     model, inputs, sizes = converted(), collate([in_lanes(40), flow] * 16), []
     with torch.autograd.graph.saved_tensors_hooks(

@@ -101,6 +101,22 @@ def record_conversions(tokenizer):
     shutil.move("converted/checkpoint-3", "converted-checkpoint-3")
 
 
+def behaviour_in_jumps(source):
+    pipe = pipeline("kl-flow-generation", model=str(source))
+    found, options = behaviour(source), {"seed": 0, "max_new_tokens": 12, "return_tensors": True}
+    found["texts"] += [pipe("Tom found", **options), pipe("Sue <mask> a cat.", sampler="confident", **options)]
+    return found
+
+
+def record_distillations():
+    for folder, adapter in (("distilled", None), ("distilled-adapter", LoraConfig(r=1))):
+        options = {"max_steps": 3, "per_device_train_batch_size": 2, "learning_rate": 0.02, "save_strategy": "no"}
+        args, rows = KLFlowTrainingArguments(folder, use_cpu=True, **options), [{"text": text} for text in TEXTS]
+        trainer = hf_klflow.KLFlowDistillationTrainer("model", args, train_dataset=rows, peft_config=adapter)
+        trainer.train()
+        trainer.save_model()
+
+
 def main(folder):
     Path(folder).mkdir()
     os.chdir(folder)
@@ -116,6 +132,7 @@ def main(folder):
     trainer.train()
     trainer.save_model()
     record_conversions(tokenizer)
+    record_distillations()
     for path in [*Path().glob("*/checkpoint-*"), *Path().glob("*/*.py"), *Path().glob("adapter/tokenizer*")]:
         shutil.rmtree(path) if path.is_dir() else path.unlink()  # the code is in git, the tokenizer in the package
     Path("surface.json").write_text(json.dumps(surface()))
@@ -124,6 +141,7 @@ def main(folder):
     sources = {"model": "model", "adapter": "whole", "bundled": hf_klflow.BUNDLED_MODEL}
     found = {name: behaviour(source) for name, source in sources.items()}
     found |= {name: behaviour_in_lanes(name) for name in ("converted", "converted-adapter")}
+    found |= {name: behaviour_in_jumps(name) for name in ("distilled", "distilled-adapter")}
     found["bundled-lanes"] = behaviour_in_lanes(hf_klflow.BUNDLED_LANES_MODEL)
     Path("behaviour.json").write_text(json.dumps(found))
     shutil.rmtree("whole")

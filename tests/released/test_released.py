@@ -13,7 +13,8 @@ from hf_klflow.training.loop import muon
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
 V2 = V1.with_name("version-2")  # by version 0.2.0, commit 8c19aa6
-releases = pytest.mark.parametrize("release", [V1, V2], ids=lambda folder: folder.name)
+V3 = V1.with_name("version-3")  # by version 0.3.0
+releases = pytest.mark.parametrize("release", [V1, V2, V3], ids=lambda folder: folder.name)
 
 
 def lost(old, new, place=""):
@@ -42,10 +43,17 @@ def test_stored_weights_give_the_same_logits_loss_and_seeded_text(release, name)
     assert_same(record.behaviour(source), release, name)
 
 
+@pytest.mark.parametrize("release", [V2, V3], ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", ["converted", "converted-adapter", "bundled-lanes"])
-def test_stored_conversion_gives_the_same_in_lanes_too(name, monkeypatch):
-    monkeypatch.chdir(V2)  # the adapter names its parent by a relative path
-    assert_same(record.behaviour_in_lanes(BUNDLED_LANES_MODEL if name == "bundled-lanes" else name), V2, name)
+def test_stored_conversion_gives_the_same_in_lanes_too(release, name, monkeypatch):
+    monkeypatch.chdir(release)  # the adapter names its parent by a relative path
+    assert_same(record.behaviour_in_lanes(BUNDLED_LANES_MODEL if name == "bundled-lanes" else name), release, name)
+
+
+@pytest.mark.parametrize("name", ["distilled", "distilled-adapter"])
+def test_stored_distillation_takes_the_same_jumps(name, monkeypatch):
+    monkeypatch.chdir(V3)
+    assert_same(record.behaviour_in_jumps(name), V3, name)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,8 @@
-"""What a sampler is: a function that takes some positions from level s to s′, given the denoiser's prediction."""
+"""What a sampler is: a function that takes some positions from level s to s′, given the denoiser's prediction.
+
+A sampler must keep no state. In one step it is called for each tile of positions, and with n = 0 to learn its return
+type, which must be the same throughout the step. The last step calls no sampler: it takes the most likely tokens.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -9,10 +13,11 @@ from torch import Tensor
 class Step(Protocol):
     """Any n positions at one step. Only what a sampler asks for is computed."""
 
-    time: float
-    switch_time: float
-    level: Tensor
-    next_level: Tensor
+    index: int  # the number of this step, from 0 in each block
+    time: float  # the flow time t at its start
+    switch_time: float  # the setting of that name
+    level: Tensor  # the signal level s at `time`, as a scalar
+    next_level: Tensor  # the level s′ at which the step ends
 
     @property
     def log_z(self) -> Tensor:

@@ -28,12 +28,13 @@ class Decoder(ABC):
     settings: KLFlowGenerationConfig
     call_options: CallOptions
     follow: Follow
+    starts_from_noise: ClassVar[bool] = False  # whether its texts differ even when it takes the most likely tokens
     has_static_steps: ClassVar[bool] = False  # whether it can run on a static cache
 
     def check(self) -> None:  # noqa: B027
         """Refuses a model that cannot decode in this way."""
 
-    def warn_if_new(self) -> None:  # noqa: B027
+    def warn_if_not_trained_for(self) -> None:  # noqa: B027
         """Warns of a trained model that has not learnt to decode in this way."""
 
     @classmethod
@@ -52,7 +53,10 @@ class Decoder(ABC):
         return BlockState(sequence, layout.continuation(sequence.context[0] + written, sequence.wanted))
 
     def steps(self, block: BlockState) -> int | None:
-        """The network calls that a block takes, or `None` if its text decides. It is equal within a batch."""
+        """The network calls that a block takes, or `None` if its text decides. It is equal within a batch.
+
+        The decoder itself must honour `num_inference_steps` and `tokens_per_step`, or refuse them in `check`.
+        """
         return None
 
     def rows_of_logits(self, block: BlockState) -> int:
@@ -65,6 +69,8 @@ class Decoder(ABC):
     ) -> Iterator[None]:
         """Writes the blocks of one batch, and yields after each network call.
 
+        A step calls the network through the denoiser, as with `masked_hidden`. `parts.head.tiles` then gives logits,
+        `token_sampler.logits` and `draw` choose tokens, and `block.overwrite` takes them. `confident.py` is an example.
         With `drafts`, the blocks must hold the most likely text and its probabilities after every call.
         """
 

@@ -12,6 +12,8 @@ from hf_klflow.network.denoiser import Denoiser
 
 
 class FlowDecoder(Decoder):
+    starts_from_noise = True
+
     def steps(self, block: BlockState) -> int:
         rate = self.settings.tokens_per_step
         return math.ceil(block.canvas.count / rate) if rate else self.settings.num_inference_steps

@@ -185,7 +185,7 @@ def _follow_lanes(
         yield
 
 
-def warn_if_new_to_lanes(parts: ModelParts, lanes: int) -> None:
+def warn_if_untrained_on_lanes(parts: ModelParts, lanes: int) -> None:
     if not parts.layout.lane_tokens and not (parts.causal and lanes == 1):
         warnings.warn("This model was not trained on lanes. Train it with --lanes (lanes=...).", stacklevel=3)
 
@@ -196,8 +196,8 @@ class LanesDecoder(Decoder):
     def check(self) -> None:
         self.require_posterior()
 
-    def warn_if_new(self) -> None:
-        warn_if_new_to_lanes(self.parts, lane_count(self.parts.layout, self.settings))
+    def warn_if_not_trained_for(self) -> None:
+        warn_if_untrained_on_lanes(self.parts, lane_count(self.parts.layout, self.settings))
 
     @classmethod
     def reads_sentences(cls, layout: Layout, settings: KLFlowGenerationConfig) -> bool:
