@@ -19,8 +19,15 @@ from hf_klflow.evaluation.seq2seq import score_seq2seq
 from hf_klflow.evaluation.timing import counting_calls
 
 COUNTED_ANSWERS = 128
-TAUGHT_WAYS = [{"sampler": "confident", "num_inference_steps": 4, "guidance_scale": 1.5}]
-FLOW_WAYS = [{"sampler": "jump", "num_inference_steps": 4}]
+TAUGHT_WAYS = [
+    {"sampler": "confident", "confidence_threshold": 0.9},
+    {"sampler": "confident", "tokens_per_step": 4},
+    {"sampler": "confident", "tokens_per_step": 4, "guidance_scale": 1.5},
+]
+FLOW_WAYS = [
+    {"sampler": "jump", "num_inference_steps": 4, "temperature": 0.3},
+    {"sampler": "sampling", "num_inference_steps": 4},
+]
 TRIES = 3
 HIDDEN = (0.1, 0.3, 0.5, 0.7, 0.9)
 SAMPLERS = [

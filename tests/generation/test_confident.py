@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import given
@@ -5,6 +7,8 @@ from hypothesis import strategies as st
 from kit import busy_model
 from parents import converted, lay_out
 
+from hf_klflow import KLFlowGenerationConfig
+from hf_klflow.generation.decoders.confident import _Commitments
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
 from hf_klflow.text.canvas import ANSWER, PROMPT, Canvas
@@ -45,6 +49,23 @@ def test_calls_are_fixed_or_follow_the_threshold(options, calls):
     model = busy_model()
     model.generation_config.update(sampler="confident", confidence_threshold=0.01, num_inference_steps=2)
     assert counted(model, PROMPT_IDS, max_new_tokens=12, **options)[1] == calls
+
+
+@pytest.mark.parametrize(
+    ("tokens", "last", "widths", "options", "committed"),
+    [
+        ([7, 8, 9, 10], 0.5, [4], {}, [0, 3]),
+        ([7, 8, 9, 10], 0.3, [4], {}, [0, 1]),  # unless nothing else comes near
+        ([7, 7, 9, 10], 0.3, [4], {}, [0, 3]),  # a doubled token waits even then
+        ([7, 7, 9, 10], 0.5, [1, 3], {}, [0, 1]),  # the edges of two gaps are no neighbours
+        ([7, 7, 9, 10], 0.5, [4], {"confidence_threshold": 0.7}, [0, 1]),
+    ],
+)
+def test_neighbour_of_a_surer_token_waits(tokens, last, widths, options, committed):
+    state = _Commitments(SimpleNamespace(canvas=SimpleNamespace(count=4), widths=widths, has_filler=False))
+    state.tokens, state.confidence = tokens, [0.9, 0.8, 0.1, last]
+    state.commit(KLFlowGenerationConfig(tokens_per_step=2, **options), 0)
+    assert [place for place, final in enumerate(state.final) if final] == committed
 
 
 @given(st.integers(0, 2**20), st.integers(1, 6), st.floats(0, 7))

@@ -18,6 +18,9 @@ from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
 
+# Factors on a token's probability when a blank beside it is surer, and when that one has chosen the same token too.
+NEIGHBOUR, DOUBLED_TOKEN = 0.5, 0.01
+
 
 class _Commitments:
     """The positions of one block as a flat list: the latest token of each, its probability, and if it is final."""
@@ -41,14 +44,26 @@ class _Commitments:
             places.update(range(slot.start, max(text, default=0)))
         return places
 
+    def _priorities(self, threshold: float) -> dict[int, float]:
+        """Each blank's probability, lowered where a neighbour is surer: tokens of one step cannot see each other."""
+        priorities = {place: self.confidence[place] for place in self.blanks()}
+        for slot in self.slots:
+            for pair in itertools.pairwise(slot):
+                surer, weaker = sorted(pair, key=lambda place: -self.confidence[place])
+                may_wait = self.tokens[weaker] != self.filler and self.confidence[weaker] < threshold
+                if may_wait and weaker in priorities and surer in priorities:
+                    priorities[weaker] *= DOUBLED_TOKEN if self.tokens[weaker] == self.tokens[surer] else NEIGHBOUR
+        return priorities
+
     def commit(self, settings: KLFlowGenerationConfig, step: int) -> None:
         """Makes the surest blanks final. Filler does not count against a step's share, so calls follow the text."""
-        blanks = sorted(self.blanks(), key=lambda place: -self.confidence[place])
+        threshold = settings.confidence_threshold or math.inf
+        priorities = self._priorities(threshold)
+        blanks = sorted(priorities, key=lambda place: -priorities[place])
         text = [place for place in blanks if self.tokens[place] != self.filler]
         share = settings.tokens_per_step or math.ceil(len(text) / max(1, settings.num_inference_steps - step))
-        sure = [place for place in text if self.confidence[place] >= (settings.confidence_threshold or math.inf)]
-        count = max(share, len(sure))
-        # Commit `count` text tokens, and any filler that is more probable than the first text token left over.
+        count = max(share, sum(self.confidence[place] >= threshold for place in text))
+        # Commit `count` text tokens, and any filler that comes before the first text token left over.
         if count < len(text):
             blanks = blanks[: blanks.index(text[count])]
         for place in blanks:
