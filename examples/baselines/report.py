@@ -63,7 +63,7 @@ def stories(results: Results, folder: Path) -> str:
     for rate in PLOTTED_RATES:
         frontiers = {run["label"]: run.get(f"rate_{rate}", []) for run in results}
         if any(point["perplexity"] for points in frontiers.values() for point in points):
-            draw_frontiers(frontiers, folder / f"frontier-{rate}.png", real_text=real, title=f"{rate} tokens a step")
+            draw_frontiers(frontiers, folder / f"frontier-{rate}.png", real_text=real, title=f"{rate} tokens a call")
 
     def figures(row: dict[str, Any]) -> list[str]:
         return [_cell(row, "perplexity", 1), _cell(row, "entropy", 2), _cell(row, "repetition", 3)]
@@ -76,7 +76,7 @@ def stories(results: Results, folder: Path) -> str:
     return "\n\n".join(
         [
             f"Generative perplexity at an entropy of {entropy:.2f} nats:",
-            _table(["method", *(f"{rate} a step" for rate in RATES), "nats per token", "minutes"], rows),
+            _table(["method", *(f"{rate} tokens a call" for rate in RATES), "nats per token", "minutes"], rows),
             _table(["sampler", "perplexity", "entropy", "repeated trigrams", f"perplexity at {entropy:.2f}"], samplers),
         ]
     )
@@ -97,7 +97,7 @@ def jumps(results: Results, folder: Path) -> str:
     return "\n\n".join(
         [
             f"Generative perplexity at an entropy of {results[0]['entropy']:.2f} nats:",
-            _table(["method", *(f"{rate} a step" for rate in few_steps.RATES)], rows),
+            _table(["method", *(f"{rate} tokens a call" for rate in few_steps.RATES)], rows),
             _table(["method", "nats per token", "afterwards", "minutes", "further minutes"], costs),
         ]
     )
