@@ -25,7 +25,7 @@ COMMANDS = {
 
 def build_parser(wanted: Collection[str]) -> argparse.ArgumentParser:
     """Only the `wanted` commands get their flags, and pay for their imports."""
-    parser = argparse.ArgumentParser(prog="klflow", description="Language models that write all tokens at once.")
+    parser = argparse.ArgumentParser(prog="klflow", description="Language models that write several tokens at once.")
     parser.add_argument("--version", action="version", version=f"hf_klflow {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, text in COMMANDS.items():

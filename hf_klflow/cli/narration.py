@@ -61,8 +61,8 @@ def render(example: Row, tokenizer: PreTrainedTokenizerBase) -> str:
 
 def show_example(trainer: KLFlowTrainer) -> None:
     examples = list(sample_rows(trainer.train_dataset, EXAMPLES_TO_CHOOSE_FROM))
-    whole = (example for example in examples if UNMASKED not in example.get("step_ids", ()))
-    text = render(next(whole, examples[0]), trainer.processing_class)
+    whole = [example for example in examples if UNMASKED not in example.get("step_ids", ())]
+    text = render(max(whole or examples, key=lambda example: len(example["input_ids"])), trainer.processing_class)
     say(f"An example as the model sees it. It learns to write what is in ⟦ ⟧:\n{text}\n")
 
 

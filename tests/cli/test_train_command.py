@@ -66,7 +66,8 @@ def test_plain_command_learns_a_small_file_and_tells_the_story(train, capsys):
     Path("pairs.csv").write_text("prompt,completion\n" + "".join(f"{a},{b}\n" for a, b in pairs.items()))
     result, err = train(f"--data=pairs.csv {SMALL}")
     assert result["steps"] == 300 and "Training for 300 steps: 300 passes over 4 examples." in err
-    assert "<|endoftext|>Lily⟦a red hat<|endoftext|>⟧" in err and "A sample, for 'Tom':\na ball\n" in err
+    assert any(f"<|endoftext|>{prompt}⟦{answer}<|endoftext|>" in err for prompt, answer in pairs.items())
+    assert "A sample, for 'Tom':\na ball\n" in err
     assert re.search(r"^step 50/300, loss \d\.\d+, \d+:\d\d left$", err, re.MULTILINE) and "{" not in err
     assert err.index("An example") < err.index("step 1/300") < err.index("A sample")
     assert json.loads(Path("run/config.json").read_text())["vocab_size"] == 320  # the tokenizer has fewer

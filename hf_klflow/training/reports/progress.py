@@ -4,7 +4,7 @@ import sys
 import time
 
 from tqdm import tqdm
-from transformers import TrainerCallback, TrainerState, TrainingArguments
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 _BAR = "{percentage:3.0f}% |{bar}| step {n}/{total}{postfix}, {remaining} left"
 _SHOWN = {"loss": "loss", "eval_loss": "validation loss", "eval_nll_bound": "bound"}
@@ -23,7 +23,9 @@ class Progress(TrainerCallback):
                 size = {"initial": state.global_step, "total": state.max_steps, "dynamic_ncols": True}
                 self.bar = tqdm(bar_format=_BAR, file=sys.stderr, smoothing=0.05, **size)
 
-    def on_step_end(self, *_: object, **__: object) -> None:
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **__: object) -> None:
+        if state.global_step == state.max_steps and args.logging_strategy == "steps":
+            control.should_log = True  # a short run would otherwise show only its first loss
         if self.bar is not None:
             self.bar.update()
 
