@@ -106,9 +106,16 @@ def _llama_server(path: Path, slots: int) -> Iterator[Callable[..., object]]:
             server.terminate()
 
 
-def _llama_engine(ask: Callable[..., object], vocab_size: int) -> Engine:
+def _llama_engine(ask: Callable[..., object], tokenizer: PreTrainedTokenizerBase) -> Engine:
+    vocab_size = len(tokenizer)
+    # The server answers with an error if its text holds half a character, so those tokens are banned.
+    texts = tokenizer.batch_decode([[token] for token in range(vocab_size)])
+    banned = [[token, False] for token, text in enumerate(texts) if "\ufffd" in text]
+
     def write(prompts: Ids, new: int) -> None:
-        replies = ask(prompt=prompts, n_predict=new, ignore_eos=True, top_k=TOP_K, samplers=["top_k"])
+        replies = ask(
+            prompt=prompts, n_predict=new, ignore_eos=True, top_k=TOP_K, samplers=["top_k"], logit_bias=banned
+        )
         assert all(reply["tokens_predicted"] == new for reply in (replies if len(prompts) > 1 else [replies]))
 
     def predict(ids: list[int], positions: range) -> torch.Tensor:
@@ -131,5 +138,5 @@ def llama_engines(
         if not (path := folder / f"{kind}.gguf").exists():
             _write_gguf(model, tokenizer, kind, path)
         ask = stack.enter_context(_llama_server(path, slots=8))
-        engines[f"llama.cpp, {kind}"] = _llama_engine(ask, model.config.vocab_size)
+        engines[f"llama.cpp, {kind}"] = _llama_engine(ask, tokenizer)
     return engines
