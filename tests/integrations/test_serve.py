@@ -20,7 +20,6 @@ from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.engine import Engine, settled
 from hf_klflow.training.tokenizer import train_tokenizer
 
-pytestmark = pytest.mark.filterwarnings("ignore:deprecated")  # OpenAI's client, of its route for completions
 CHAT = [{"role": "user", "content": [{"type": "text", "text": "Tom <|endoftext|>"}]}]
 ENDLESS = {"max_tokens": 10**6, "extra_body": {"generation_config": json.dumps({"min_new_tokens": 10**6})}}
 

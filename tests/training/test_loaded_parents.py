@@ -67,6 +67,7 @@ def test_folder_of_an_ordinary_lora_is_merged_trained_and_reloaded(tmp_path, ord
 
 
 @pytest.mark.parametrize("case", ["beside its base", "whole head", "added tokens"])
+@pytest.mark.filterwarnings("ignore:.*tie_word_embeddings")  # peft, of an adapter with a head of its own
 def test_ordinary_lora_is_merged_however_it_was_saved(tmp_path, case):
     tiny_parent(tie_word_embeddings=True).save_pretrained(tmp_path / "parent")
     wrapped = lora_on(tmp_path / "parent", modules_to_save=["lm_head"] if case == "whole head" else None)

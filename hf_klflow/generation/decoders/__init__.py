@@ -1,5 +1,6 @@
 """The ways of decoding, by the name of the `sampler` setting."""
 
+from hf_klflow.common.checks import check_choice
 from hf_klflow.flow.samplers import SAMPLERS
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.confident import ConfidentDecoder
@@ -12,6 +13,5 @@ _DECODERS: dict[str, type[Decoder]] = {"jump": JumpDecoder, "confident": Confide
 
 def decoder_class(sampler: str) -> type[Decoder]:
     """The functions in `flow/samplers` share one decoder."""
-    if sampler not in SAMPLERS and sampler not in _DECODERS:
-        raise ValueError(f"sampler must be one of {', '.join([*SAMPLERS, *_DECODERS])}, but is {sampler!r:.40}.")
+    check_choice("sampler", sampler, (*SAMPLERS, *_DECODERS))
     return _DECODERS.get(sampler, FlowDecoder)
