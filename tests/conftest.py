@@ -31,6 +31,7 @@ def tokenizer():
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk through all that torch and transformers have imported
+    gc.set_threshold(200_000)  # frequent collections slow the tests that write thousands of sequences
 
 
 def pytest_unconfigure():

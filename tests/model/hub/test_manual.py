@@ -26,7 +26,7 @@ from hf_klflow.text.layout import Layout
 ROOT = Path(__file__).parents[3]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
 SHORT = {
-    "train": "--max-steps 2 --per-device-train-batch-size 2",
+    "train": "--max-steps 1 --per-device-train-batch-size 2",
     "distill": "--max-steps 1 --per-device-train-batch-size 1 --tokens-per-step 32",
     "generate": "--max-new-tokens 8",
     "eval likelihood": "--num-draws 1",
