@@ -67,7 +67,7 @@ def _discrete(size: int) -> Settings:
     return {"self_conditioning": False, "max_flow_time": 1.0}
 
 
-UNMASKED = {"masked_share": 0.0}  # these methods hide tokens in their own way
+UNMASKED = {"masked_share": 0.0}  # each method trains on its own objective alone
 
 
 def _correctors(config: KLFlowConfig) -> list[Settings]:
@@ -81,7 +81,7 @@ def _with_and_without_top_p(config: KLFlowConfig) -> list[Settings]:
 # Each path gets the cut that helps the KL geodesic: times stop soon after the state alone gives the token away,
 # which is when the true coordinate stands clear of the largest of V others, about log V times the mean.
 METHODS = {
-    "klflow": Method("KL-Flow, our default", KLFlowModel, lambda size: {}, _end_times),
+    "klflow": Method("KL-Flow, our default", KLFlowModel, lambda size: {}, _end_times, UNMASKED),
     "lanes": Method(
         "lanes, our addition",
         KLFlowModel,
