@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
-from transformers import CompileConfig, Pipeline, PreTrainedTokenizerBase
+from transformers import CompileConfig, GenerationConfig, Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils.chat_template_utils import Chat
 
@@ -163,7 +163,16 @@ class KLFlowPipeline(Pipeline):
 
     def _settings(self, given: Mapping[str, object]) -> KLFlowGenerationConfig:
         overrides = {name: value for name, value in given.items() if name not in _CALL}
-        return resolve_settings(self.model, given.get("generation_config"), overrides)
+        return self._resolve(given.get("generation_config"), overrides)
+
+    def _resolve(
+        self, generation_config: GenerationConfig | None, overrides: Mapping[str, object]
+    ) -> KLFlowGenerationConfig:
+        """The settings of one call. Where the model names no end token, the tokenizer's serves."""
+        settings = resolve_settings(self.model, generation_config, overrides)
+        if settings.eos_token_id is None:
+            settings.eos_token_id = self.tokenizer.eos_token_id
+        return settings
 
     def __call__(self, text_inputs: object = "", **kwargs: object) -> Any:  # its form follows the input's
         if isinstance(text_inputs, tuple):
@@ -302,9 +311,7 @@ class KLFlowPipeline(Pipeline):
         fast_path: Mode = True,
         **overrides: object,
     ) -> list[Item]:
-        settings = resolve_settings(self.model, generation_config, overrides)
-        if settings.eos_token_id is None:
-            settings.eos_token_id = self.tokenizer.eos_token_id
+        settings = self._resolve(generation_config, overrides)
         open_ended = is_open_ended(generation_config, overrides)
         call_options = CallOptions(
             streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended, compile_config

@@ -14,6 +14,11 @@ def bf16_is_faster(device: torch.device) -> bool:
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
+def cpu_capabilities() -> dict[str, str]:
+    """The processor's name and instruction sets. Older versions of PyTorch do not tell them."""
+    return getattr(torch.cpu, "get_capabilities", dict)()
+
+
 def default_device() -> torch.device:
     return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 

@@ -10,6 +10,8 @@ import torch
 from torch import nn
 from transformers import TrainerCallback
 
+from hf_klflow.common.hardware import cpu_capabilities
+
 Job = Callable[[], object]
 
 
@@ -66,7 +68,6 @@ class StepClock(TrainerCallback):
 def describe_machine() -> str:
     if torch.cuda.is_available():
         return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
-    capabilities: dict[str, str] = getattr(torch.cpu, "get_capabilities", dict)()
-    name = capabilities.get("cpu_name") or platform.processor()
+    name = cpu_capabilities().get("cpu_name") or platform.processor()
     instructions = torch.backends.cpu.get_cpu_capability()
     return f"{name} ({instructions}), {torch.get_num_threads()} threads, torch {torch.__version__}"

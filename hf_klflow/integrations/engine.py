@@ -18,7 +18,7 @@ from transformers.generation import BaseStreamer
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.block_loop import finish_sequences, start_sequences
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
+from hf_klflow.generation.call_settings import call_seed, is_open_ended
 from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.generation.streaming import Stream
@@ -171,11 +171,9 @@ class Engine:
         for token in body.logit_bias:
             check_integer("A token id in logit_bias", token, 0, self.pipe.model.config.vocab_size - 1)
         arguments = body.settings()
-        settings = resolve_settings(self.pipe.model, None, arguments)
+        settings = self.pipe._resolve(None, arguments)
         if settings.num_return_sequences != 1:
             raise Refusal("Ask for several answers with n, not with num_return_sequences.", "generation_config")
-        if settings.eos_token_id is None:
-            settings.eos_token_id = self.pipe.tokenizer.eos_token_id
         return _Job(body, settings, call_seed(body.seed, settings), is_open_ended(None, arguments))
 
     async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:

@@ -1,6 +1,5 @@
 """`KLFlowModel`: the weights, and the calls that transformers and its users make on them."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,7 +32,7 @@ from hf_klflow.network.jumps import JumpProjection
 from hf_klflow.network.linear import LearnedVector
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Parent, PretrainedBackbone
-from hf_klflow.network.tiles import Result
+from hf_klflow.network.tiles import Result, compiled
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
 from hf_klflow.text.canvas import NUM_ROLES, TEXT
 from hf_klflow.text.lanes import has_filler
@@ -61,11 +60,6 @@ class KLFlowOutput(ModelOutput):
             "A KL-Flow model returns no last_hidden_state, and a next-token loss such as that of TRL's SFTTrainer "
             "cannot train it. Use hf_klflow.KLFlowTrainer, which takes the same datasets and peft_config."
         )
-
-
-@functools.cache
-def _compiled(kernel: Callable[..., Result], options: tuple[tuple[str, object], ...]) -> Callable[..., Result]:
-    return functools.partial(torch.compile, **dict(options))(kernel)
 
 
 class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
@@ -178,7 +172,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         return [module for module in self.backbone.modules() if isinstance(module, GradientCheckpointingLayer)]
 
     def _fuse(self, kernel: Callable[..., Result]) -> Callable[..., Result]:
-        return kernel if self._compile_options is None else _compiled(kernel, self._compile_options)
+        return kernel if self._compile_options is None else compiled(kernel, self._compile_options)
 
     def resize_token_embeddings(self, *args: object, **kwargs: object) -> nn.Embedding:
         """As for any model. New tokens start as rare as the rarest known one."""

@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from hf_klflow.common.hardware import cpu_capabilities
+
 Product = Callable[[Tensor], Tensor]  # x @ weightᵀ, for one weight
 NARROWEST = 512  # below this width, oneDNN's repacking costs what it saves
-_CPU: dict[str, str] = getattr(torch.cpu, "get_capabilities", dict)()
+_CPU = cpu_capabilities()
 _ONEDNN_IS_FASTER = (
     "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_f", False) and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )

@@ -16,6 +16,7 @@ from transformers.cache_utils import StaticLayer
 
 from hf_klflow.network.masks import HIDDEN, ParentInputs, attention_masks
 from hf_klflow.network.pretrained import Places, PretrainedBackbone, with_modules
+from hf_klflow.network.tiles import compiled
 
 CAPACITY_STEP = 256  # the buffers come in few sizes, since each size is a graph of its own
 _kept = threading.local()
@@ -48,11 +49,6 @@ def _step(
         use_cache=True,
         return_dict=True,
     ).logits
-
-
-@functools.cache
-def _compiled_step(options: tuple[tuple[str, object], ...]) -> Callable[..., Tensor]:
-    return functools.partial(torch.compile, **dict(options))(_step)
 
 
 class StaticSteps:
@@ -93,7 +89,7 @@ def static_steps(
     if backbone.about.logit_scale is not None:
         parent = with_modules(parent, {backbone.head_path: _NoHead(backbone.head)})
     options = {} if config is None else {name: value for name, value in config.to_dict().items() if value is not None}
-    step = _step if config is None else _compiled_step(tuple({"dynamic": False, **options}.items()))
+    step = _step if config is None else compiled(_step, tuple({"dynamic": False, **options}.items()))
     run = functools.partial(step, backbone, parent, steps.cache, steps.keys)
 
     def take(inputs: ParentInputs, wanted: Places) -> Tensor:

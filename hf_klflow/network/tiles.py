@@ -4,6 +4,7 @@ Matrix products run on chunks of rows, large enough to be efficient. Elementwise
 small enough to stay in the processor's cache. Rows come from a function of a slice, which makes them on demand.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
@@ -30,6 +31,12 @@ class Fuse(Protocol):
 
 def unfused(kernel: Callable[..., Result], /) -> Callable[..., Result]:
     return kernel
+
+
+@functools.cache
+def compiled(kernel: Callable[..., Result], options: tuple[tuple[str, object], ...]) -> Callable[..., Result]:
+    """One compiled function for each kernel and options, so that its graphs outlive a call."""
+    return functools.partial(torch.compile, **dict(options))(kernel)
 
 
 def _split(span: slice, size: int) -> Iterator[slice]:
