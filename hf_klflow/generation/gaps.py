@@ -26,7 +26,7 @@ def _window(sequence: SequenceState) -> Canvas:
     layout = sequence.layout
     description = sequence.request.description
     width = sequence.budget
-    room = layout.length - len(description) - len(layout.started([]))
+    room = layout.length - len(description) - len(layout.started([])) - len(layout.closing)
     between = []
     used = width
     for piece in sequence.context[sequence.progress + 1 : -1]:

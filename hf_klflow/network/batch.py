@@ -111,6 +111,15 @@ class Batch:
         index = upload(rows, self.device)
         return self.map(lambda tensor: tensor[index], [self.row_info[row] for row in rows])
 
+    def narrowed(self, kept: Tensor) -> "Batch":
+        """Only the positions that are `kept` [batch, length], closed up. Rows without any go. It reads the device."""
+        rows = kept.any(-1).nonzero()
+        columns = first_true(kept, int(kept.sum(-1).max()))[rows[:, 0]]
+        part = self.map(lambda tensor: tensor[rows, columns])
+        return Batch.read(
+            part.input_ids, part.is_open | part.is_scored, kept[rows, columns], part.role_ids, part.step_ids
+        )
+
     @property
     def mask(self) -> Tensor | None:
         """`real`, or `None` where there is no padding."""

@@ -17,7 +17,7 @@ from hf_klflow.network.kv_cache import KVCache, attend
 from hf_klflow.network.masks import HIDDEN, ParentInputs
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.pretrained import Places, PretrainedBackbone
-from hf_klflow.text.canvas import MASKED, UNMASKED
+from hf_klflow.text.canvas import GAP, MASKED, UNMASKED
 
 # Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.
 CPU_MULTIPLE = 1
@@ -53,6 +53,22 @@ class MaskedDenoiser(_ConvertedDenoiser):
             # Given ids, some parents do more than look them up: RoBERTa does not count a pad token's position.
             return self.backbone(None, input_ids=batch.input_ids, attention_mask=batch.mask)
         return self.backbone(x, wanted, attention_mask=batch.mask)
+
+    def masked_hidden(self, tokens: Tensor, known: Tensor) -> Tensor:
+        """Where the layout says so, gaps close up over their known filler, and finished rows are left out.
+
+        The text then stands as the parent saw it in pretraining. What is left out gets zeros.
+        """
+        batch = self.batch
+        layout = self.parts.layout
+        if not layout.drops_filler or batch.role_ids is None:
+            return super().masked_hidden(tokens, known)
+        filler = batch.spread(known & (tokens == layout.end_token_id)) & (batch.role_ids == GAP)
+        kept = batch.real & ~filler & batch.spread(~known).any(-1, keepdim=True)
+        still_open = kept[batch.where]
+        narrow = MaskedDenoiser(self.parts, batch.narrowed(kept))
+        hidden = Denoiser.masked_hidden(narrow, tokens[still_open], known[still_open])
+        return hidden.new_zeros(len(tokens), hidden.shape[1]).index_put_((still_open,), hidden)
 
 
 class CausalDenoiser(_ConvertedDenoiser):

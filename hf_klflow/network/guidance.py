@@ -29,8 +29,9 @@ class GuidedDenoiser(Denoiser):
         self, parts: ModelParts, batch: Batch, canvases: Sequence[Canvas], scale: float, use_cache: bool
     ) -> None:
         super().__init__(parts, batch)
-        close = None if parts.parent is None or parts.layout.gap_tokens else parts.parent.close_token_id
-        twins = [canvas.without_prompt(parts.layout.start_token_id, close) for canvas in canvases]
+        layout = parts.layout
+        close = layout.close_token_id if parts.parent is None or layout.gap_tokens else parts.parent.close_token_id
+        twins = [canvas.without_prompt(layout.start_token_id, close) for canvas in canvases]
         kv_cache = KVCache(2 * len(canvases), use_cache) if parts.causal else None
         self.both = bind(parts, Batch.of([*canvases, *twins], parts.device), kv_cache)
         self.scale = scale
@@ -50,6 +51,9 @@ class GuidedDenoiser(Denoiser):
         assert embedded is not None and wanted is None
         previous = None if previous is None else _twice(previous)
         return self._mix(self.both.hidden((_twice(embedded[0]), _twice(embedded[1])), previous, _twice(flow_time)))
+
+    def masked_hidden(self, tokens: Tensor, known: Tensor) -> Tensor:
+        return self._mix(self.both.masked_hidden(_twice(tokens), _twice(known)))
 
     def lane_step(self, step: int, written: list[LaneToken], wanted: list[tuple[int, int]]) -> Tensor:
         copies = [

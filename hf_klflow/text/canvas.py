@@ -9,6 +9,7 @@ the same token is the filler, so the model chooses a length by choosing where th
 by a role for each position rather than by separator tokens: any tokenizer will do, and no text can forge one.
 """
 
+from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -82,12 +83,24 @@ class Canvas:
         kept |= {
             position for position, mark in ((0, start), (len(self.tokens) - 1, close)) if self.tokens[position] == mark
         }
-        order = sorted(kept)
-        moved = {position: index for index, position in enumerate(order)}
+        return self._only(sorted(kept))
+
+    def without_known_filler(self, end: int | None) -> "Canvas":
+        """Each gap of a masked canvas ends before its first filler that is shown."""
+        dropped: set[int] = set()
+        for slot in self.slots:
+            places = range(slot.start, slot.stop)
+            shown = (at for at in places if (self.tokens[at], self.steps[at], self.roles[at]) == (end, UNMASKED, GAP))
+            dropped.update(range(next(shown, slot.stop), slot.stop))
+        return self._only([position for position in range(len(self.tokens)) if position not in dropped])
+
+    def _only(self, positions: list[int]) -> "Canvas":
+        """A canvas of these positions, which are in order."""
         tokens, roles, labels, steps = (
-            [values[position] for position in order] for values in (self.tokens, self.roles, self.labels, self.steps)
+            [values[at] for at in positions] for values in (self.tokens, self.roles, self.labels, self.steps)
         )
-        return Canvas(tokens, roles, labels, steps, [slice(moved[s.start], moved[s.stop - 1] + 1) for s in self.slots])
+        slots = [slice(bisect_left(positions, slot.start), bisect_left(positions, slot.stop)) for slot in self.slots]
+        return Canvas(tokens, roles, labels, steps, slots)
 
     def leave_unscored(self, start: int, stop: int) -> None:
         self.labels[start:stop] = [IGNORE] * (stop - start)

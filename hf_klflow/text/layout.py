@@ -29,6 +29,8 @@ class Layout:
         trained: False for a converted model that is still its parent.
         masked_share: The share of answers and gaps that training showed as the `confident` sampler meets them.
         prompt_dropout: The share that it showed without their prompt, for guidance.
+        close_token_id: Follows a text with gaps. A masked parent predicts far worse without it.
+        drops_filler: Whether filler that `confident` has made final leaves the canvas, so that a gap closes up.
     """
 
     length: int
@@ -45,6 +47,8 @@ class Layout:
     trained: bool = True
     masked_share: float = 0.0
     prompt_dropout: float = 0.0
+    close_token_id: int | None = None
+    drops_filler: bool = False
 
     @classmethod
     def of(cls, config: PreTrainedConfig) -> "Layout":
@@ -64,6 +68,10 @@ class Layout:
         if self.start_token_id is None or (tokens and tokens[0] == self.start_token_id):
             return list(tokens)
         return [self.start_token_id, *tokens]
+
+    @property
+    def closing(self) -> list[int]:
+        return [] if self.close_token_id is None else [self.close_token_id]
 
     @property
     def longest_prompt(self) -> int:
@@ -115,7 +123,7 @@ class Layout:
 
     def gap_width(self, given: int, gaps: int, wanted: int) -> int:
         """The widest slot, up to `wanted` and the trained width, at which `gaps` of them fit beside `given` tokens."""
-        return min(wanted, self.gap_tokens or wanted, (self.length - given) // gaps)
+        return min(wanted, self.gap_tokens or wanted, (self.length - given - len(self.closing)) // gaps)
 
     def gaps(
         self,
@@ -128,4 +136,4 @@ class Layout:
         canvas = Canvas().give(description, PROMPT).give(pieces[0], TEXT)
         for index, piece in enumerate(pieces[1:]):
             canvas.open(self._slot(fills[index] if fills else (), width), GAP).give(piece, TEXT)
-        return canvas
+        return canvas if list(pieces[-1][-1:]) == self.closing else canvas.give(self.closing, TEXT)

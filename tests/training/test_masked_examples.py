@@ -3,6 +3,7 @@
 import pytest
 from datasets import Dataset
 from kit import STORIES, make_trainer, tiny_model
+from parents import converted, lay_out
 
 from hf_klflow.text.canvas import MASKED, PROMPT
 
@@ -45,3 +46,12 @@ def test_a_share_that_cannot_apply_is_refused(tmp_path, tokenizer, name):
     ]:
         with pytest.raises(ValueError, match=f"{name} .*{cause}"):
             make_trainer(tiny_model(), tmp_path, rows, tokenizer, **{name: share})
+
+
+@pytest.mark.parametrize(("known", "closed"), [({}, True), ({"gap_tokens": 4}, False)])
+def test_a_masked_parent_keeps_its_closing_token_unless_it_learnt_gaps_without(tmp_path, tokenizer, known, closed):
+    model = lay_out(converted("bert", vocab_size=len(tokenizer)), **known)
+    model.config.parent["close_token_id"] = 1
+    examples = list(make_trainer(model, tmp_path, TEXTS, tokenizer, tasks="spans", lanes="flow").train_dataset)
+    assert {example["input_ids"][-1] == 1 for example in examples} == {closed}
+    assert max(len(example["input_ids"]) for example in examples) <= model.config.max_position_embeddings

@@ -92,7 +92,12 @@ class DecodingMix:
             return canvas
         positions = canvas.open_positions
         count = len(positions) if rng.random() < ALL_BLANK else rng.randint(1, len(positions))
-        return canvas.mask(set(rng.sample(positions, count)))
+        blanks = set(rng.sample(positions, count))
+        if not self.layout.drops_filler:
+            return canvas.mask(blanks)
+        if not any(canvas.tokens[position] != self.layout.end_token_id for position in blanks):
+            blanks.add(positions[0])  # every blank might leave with the filler
+        return canvas.mask(blanks).without_known_filler(self.layout.end_token_id)
 
     def _finish(self, canvas: Canvas, written: int, rng: Random, gaps: bool = False) -> Canvas:
         steps = sorted({step for step, label in zip(canvas.steps, canvas.labels, strict=True) if step and label >= 0})

@@ -51,10 +51,13 @@ class TaskMix:
             lines = self._lines(description, *document, rng) if task == "lines" else None
             canvas = lines or self._spans(description, *document[:2], rng)
         if dropped:
-            canvas = canvas.without_prompt(self.layout.start_token_id)
+            canvas = canvas.without_prompt(self.layout.start_token_id, self.layout.close_token_id)
         return self.decoding_mix.gaps(canvas, rng) if lanes else self.decoding_mix.maybe_masked(canvas, rng)
 
     def _continue(self, window: list[int], rng: Random) -> Canvas:
+        if (block := self.layout.block_tokens) and block < len(window):  # as in generation: one block after context
+            given = rng.randint(1, len(window) - block)
+            return Canvas().give(window[:given], TEXT).open(window[given : given + block], TEXT)
         if rng.random() < 0.1:  # short canvases, as a small max_new_tokens makes
             window = window[: rng.randint(2, len(window))]
         given = int(0.9 * len(window) * rng.random() ** 2) if rng.random() < 0.5 else 0
@@ -74,7 +77,7 @@ class TaskMix:
 
     def _room(self, description: list[int]) -> tuple[int, int]:
         """The positions left for context and slots, and the widest slot."""
-        room = self.layout.length - len(description) - 1
+        room = self.layout.length - len(description) - 1 - len(self.layout.closing)
         return room, max(1, min(self.layout.gap_tokens or room, room // 2))
 
     def _spans(self, description: list[int], tokens: list[int], starts: bool, rng: Random) -> Canvas:

@@ -187,7 +187,10 @@ def plan_tasks(
         answer_tokens = min(width, length - 1)
     elif "continue" in weights:
         answer_tokens = None
+    close = old.close_token_id
     if weights.keys() & {"spans", "lines"} and (training or not gap_tokens):
+        if config.parent and not gap_tokens and not resumed:  # a model that knows gaps keeps its layout
+            close = config.parent.get("close_token_id")
         gap_tokens = min(args.max_gap_tokens or min(40, max(1, length // 4)), (length - 1) // 2)
     layout = dataclasses.replace(
         old,
@@ -196,6 +199,7 @@ def plan_tasks(
         end_token_id=end_token(tokenizer),
         answer_tokens=answer_tokens,
         gap_tokens=gap_tokens,
+        close_token_id=close,
         chat=chat,
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,

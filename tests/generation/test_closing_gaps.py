@@ -1,0 +1,80 @@
+"""Gaps of a trained masked parent: the token that closes the text, and slots that close up over their filler."""
+
+from random import Random
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from parents import converted, lay_out
+
+from hf_klflow.network.batch import Batch
+from hf_klflow.network.converted import bind
+from hf_klflow.network.guidance import GuidedDenoiser
+from hf_klflow.text.canvas import GAP, IGNORE, MASKED, TEXT, UNMASKED, Canvas
+from hf_klflow.text.layout import Layout
+from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
+
+START, END = 4, 3
+GAPS = {"start_token_id": START, "end_token_id": END, "close_token_id": END, "gap_tokens": 4, "drops_filler": True}
+
+
+def hidden_at_blanks(model, canvases, tokens, guided=False):
+    """`None` among the tokens is a blank."""
+    parts = model._parts()
+    batch = Batch.of(canvases, model.device)
+    denoiser = GuidedDenoiser(parts, batch, canvases, 1.5, False) if guided else bind(parts, batch)
+    known = torch.tensor([token is not None for token in tokens])
+    return denoiser.masked_hidden(torch.tensor([token or 0 for token in tokens]), known)[~known]
+
+
+@pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.parametrize("family", ["bert", "modernbert"])
+def test_known_filler_leaves_the_canvas_and_so_does_a_finished_row(family, guided):
+    model = lay_out(converted(family), **GAPS)
+    wide = Layout.of(model.config).gaps([9], [[START, 5], [6], [7]], 4)
+    tokens = [8, None, END, END, END, END, END, END] + [8, END, END, END] * 2 + [None, None, None, END] * 2
+    found = hidden_at_blanks(model, [wide] * 3, tokens, guided)
+
+    lay_out(model, drops_filler=False)
+    first = Layout.of(model.config).gaps([9], [[START, 5], [6, 7]], 2)
+    last = Layout.of(model.config).gaps([9], [[START, 5], [6], [7]], 3)
+    expected = [
+        hidden_at_blanks(model, [first], [8, None], guided),
+        hidden_at_blanks(model, [last], [None] * 6, guided),
+    ]
+    torch.testing.assert_close(found, torch.cat(expected), atol=1e-4, rtol=1e-4)
+    assert not torch.allclose(found, hidden_at_blanks(model, [wide] * 3, tokens, guided), atol=1e-2)
+
+
+def test_a_text_with_gaps_is_closed_once():
+    layout = Layout(16, **GAPS)
+    for last in ([7], [7, END]):
+        assert layout.gaps([], [[START], last], 2, [[5]]).tokens == [START, 5, END, 7, END]
+    assert layout.gap_width(given=12, gaps=1, wanted=4) == 3
+
+
+@pytest.mark.parametrize("length", [58, 59, 60, 200])
+def test_the_closing_token_fits_however_long_the_text_is(length):
+    model = lay_out(converted("bert"), **GAPS)
+    widths = []
+    model.backbone.register_forward_pre_hook(lambda _, inputs: widths.append(inputs[0].shape[1]))
+    ids = torch.full((1, length + 1), 7)
+    model.generate(ids, gap_mask=torch.arange(length + 1)[None] == length // 2, sampler="confident")
+    assert max(widths) == 64
+
+
+def test_a_gap_ends_before_its_first_filler_that_is_shown():
+    canvas = Canvas().give([5], TEXT).open([8, END, END, END], GAP).give([6], TEXT).open([END, END], GAP)
+    closed = canvas.mask({1, 2, 4}).without_known_filler(END)
+    assert (closed.tokens, closed.steps) == ([5, 8, END, 6], [0, MASKED, MASKED, 0])
+    assert closed.slots == [slice(1, 3), slice(4, 4)]
+
+
+@given(st.lists(st.integers(0, 4), min_size=1, max_size=3), st.integers(0, 999))
+def test_training_shows_no_filler_that_generation_would_drop_and_keeps_a_label(sizes, seed):
+    layout = Layout(64, masked_share=1.0, **GAPS)
+    canvas = layout.gaps([], [[START], *[[6]] * len(sizes)], 4, [[8] * size for size in sizes])
+    canvas = DecodingMix(layout, {FLOW: 1}, False).maybe_masked(canvas, Random(seed))
+    assert (END, UNMASKED) not in zip(canvas.tokens, canvas.steps, strict=True)
+    assert canvas.tokens.count(8) == sum(sizes) and set(canvas.labels) != {IGNORE}
