@@ -81,6 +81,7 @@ def _sample_ids(model: KLFlowModel, codec: TextCodec) -> Tensor:
 class _Packed(NamedTuple):
     fingerprint: Tensor
     matrices: dict[str, Int8Matrix]
+    two_digits: bool = True  # whether it needs them to be exact enough
 
     def fits(self, layers: Mapping[str, nn.Module]) -> bool:
         return self.matrices.keys() <= layers.keys() and self.fingerprint.equal(_fingerprint(layers))
@@ -101,9 +102,18 @@ def _pack(model: KLFlowModel, layers: Mapping[str, nn.Module], ids: Tensor) -> _
     exact = _logits(_view(model, layers, {name: functools.partial(record, name) for name in layers}), ids)
     fitted = {name: Int8Matrix(matrix_of(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}
     packed = _Packed(_fingerprint(layers), fitted)
-    found = _logits(_view(model, layers, packed.products(two_digits=True)), ids)
-    divergence = F.kl_div(found.log_softmax(-1), exact.softmax(-1), reduction="batchmean").item()
-    if divergence <= LARGEST_KL:
+    # A masked parent is asked only about its masks. At other positions its logits are unstable, and nobody reads them.
+    mask = (model.config.parent or {}).get("mask_token_id")
+    asked = ids[0] == mask if mask is not None and mask in ids else slice(None)
+
+    def divergence_with(two_digits: bool) -> float:
+        found = _logits(_view(model, layers, packed.products(two_digits)), ids)
+        return F.kl_div(found[asked].log_softmax(-1), exact[asked].softmax(-1), reduction="batchmean").item()
+
+    # Its calls have many positions, for which a second digit doubles the time.
+    if mask is not None and divergence_with(two_digits=False) <= LARGEST_KL / 2:
+        return packed._replace(two_digits=False)
+    if (divergence := divergence_with(two_digits=True)) <= LARGEST_KL:
         return packed
     logger.warning(f"The fast path is off: int8 weights move this model's predictions by {divergence:.2f} nats.")
     return packed._replace(matrices={})
@@ -137,4 +147,4 @@ class FastPath:
                 self._packed = None  # so that two copies are never held at once
                 self._packed = _pack(model, layers, _sample_ids(model, codec))
             packed = self._packed
-        return _view(model, layers, packed.products(two_digits=mode != "rough"))
+        return _view(model, layers, packed.products(two_digits=packed.two_digits and mode != "rough"))

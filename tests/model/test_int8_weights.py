@@ -54,7 +54,8 @@ def test_fast_path_is_taken_stays_close_and_leaves_the_model_as_it_was(family, t
     with pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None)):
         pipe("Tom", sampler="jump", num_inference_steps=2, max_new_tokens=4)
     assert len(calls) == 2
-    assert divergence(pipe) < 0.03 and divergence(pipe, False) is None and divergence(pipe, "rough") != divergence(pipe)
+    assert divergence(pipe) < 0.03 and divergence(pipe, False) is None
+    assert (divergence(pipe, "rough") == divergence(pipe)) == (family == "modernbert")  # one digit is enough for it
     torch.testing.assert_close(pipe.model.state_dict(), before, rtol=0, atol=0)
     assert list(pipe.model.modules()) == modules
 
@@ -93,3 +94,14 @@ def test_one_setting_turns_it_off_and_a_bad_one_is_refused(tokenizer):
     assert pipe._fast_path._packed is None
     with pytest.raises(ValueError, match="True, False or 'rough'"):
         pipe("Tom", fast_path="int4")
+
+
+def test_masked_parent_gets_a_second_digit_only_if_it_needs_one(tokenizer, monkeypatch):
+    pipe = pipe_for("modernbert", tokenizer)
+    ids = fast_path._sample_ids(pipe.model, pipe._codec)
+    with torch.no_grad():
+        models = pipe.model, pipe._writer(pipe.generation_config, True)
+        exact, rough = (model(ids).logits[ids == 2].log_softmax(-1) for model in models)
+    monkeypatch.setattr(fast_path, "LARGEST_KL", 1.9 * (exact.exp() * (exact - rough)).sum(-1).mean().item())
+    pipe = pipe_for("modernbert", tokenizer)
+    assert divergence(pipe) not in (None, divergence(pipe, "rough"))
