@@ -12,12 +12,14 @@ from transformers import PreTrainedTokenizerBase
 from transformers.hf_argparser import string_to_bool
 
 from hf_klflow.cli import runs
-from hf_klflow.cli.models import load_model, load_tokenizer
+from hf_klflow.cli.models import load_model, load_tokenizer, locate
 from hf_klflow.cli.narration import show_example
+from hf_klflow.model.adapters import is_klflow_adapter
 from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer
 from hf_klflow.training.batches.examples import Data
+from hf_klflow.training.preparation.adapters import open_for_training
 from hf_klflow.training.preparation.duration import default_steps
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -45,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     runs.add_data_arguments(parser)
     parser.add_argument(
         "--model",
-        help="a model to fine-tune, or a language model to convert: a folder, a Hub name, 'bundled' or 'bundled-lanes'",
+        help="a model to fine-tune, or a language model to convert: a folder, a Hub name, or a name such as bundled",
     )
     parser.add_argument("--preset", choices=PRESETS, help="the size of a new model (default: tiny)")
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's, or a new byte-level BPE)")
@@ -64,6 +66,11 @@ def _model_and_tokenizer(
     shape = runs.given(args, ARCHITECTURE)
     adjustments = runs.given(args, ADJUSTABLE)
     attention = runs.given(args, ["attn_implementation"])
+    if args.model and not args.lora_rank and is_klflow_adapter(locate(args.model)):  # it learns on
+        model = open_for_training(locate(args.model), **attention)
+        model.config.update(adjustments)
+        model.config.validate()
+        return model, load_tokenizer(args.tokenizer or args.model)
     if checkpoint and not args.lora_rank:
         if os.path.exists(os.path.join(checkpoint, "adapter_config.json")):
             raise ValueError(f"{checkpoint} holds an adapter. Resume it with the same --model and --lora-rank.")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from transformers import AutoConfig
 
 from hf_klflow.model import adapter_settings
-from hf_klflow.model.adapters import base_of, make_portable, make_room_for, point_at_base, separate_base
+from hf_klflow.model.adapters import base_of, fetching_base, make_portable, make_room_for, point_at_base, separate_base
 from hf_klflow.model.bundled import portable_name
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.experts import target_experts
@@ -43,7 +43,8 @@ def config_of(source: Source, options: Mapping[str, object]) -> object:
     own = adapters_own_config(source, hub_options(options))
     assert base is not None
     given = {name: value for name, value in options.items() if name not in ("trust_remote_code", "code_revision")}
-    values, rest = KLFlowConfig.get_config_dict(base.name, **base.options(given))
+    with fetching_base(source, base.name):
+        values, rest = KLFlowConfig.get_config_dict(base.name, **base.options(given))
     if not values and not (own and separate_base(base.name, base.options(given))):  # a parent may be an adapter too
         raise OSError(f"The adapter at {source} needs the base model {base.name}, which has no config.json.")
     if own is not None and values.get("model_type") == KLFlowConfig.model_type:

@@ -1,8 +1,9 @@
 """What an adapter's files say of the model under it: where that is, its tokenizer, and the size of its vocabulary."""
 
+import contextlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,20 @@ class Base:
         return others | ({"revision": self.revision} if self.revision else {})
 
 
+@contextlib.contextmanager
+def fetching_base(adapter: Source | None, name: Source | None) -> Iterator[None]:
+    """The Hub's own error would name a model that the user never asked for."""
+    try:
+        yield
+    except OSError as error:
+        if adapter is None or name is None or adapter == name or Path(name).is_dir():
+            raise
+        raise OSError(
+            f"The adapter at {adapter} needs its base model {name}, which is not on this machine and could not be "
+            f"downloaded. Go online once, or copy it into the Hugging Face cache. ({str(error).splitlines()[0]})"
+        ) from error
+
+
 def base_of(source: Source, options: Mapping[str, object]) -> Base | None:
     """`None` if `source` is no adapter."""
     if not (path := optional_file(source, ADAPTER_CONFIG_NAME, **hub_options(options))):
@@ -62,6 +77,13 @@ def is_ordinary_adapter(source: Source, options: Mapping[str, object]) -> bool:
         return False
     with safe_open(path, "pt") as weights:
         return not any("backbone." in key for key in list(weights.keys()))
+
+
+def is_klflow_adapter(source: Source) -> bool:
+    """False too where `source` cannot be read: loading it then says why."""
+    with contextlib.suppress(OSError):
+        return bool(separate_base(source, {})) and not is_ordinary_adapter(source, {})
+    return False
 
 
 def separate_base(source: Source, options: Mapping[str, object]) -> Base | None:

@@ -23,6 +23,7 @@ from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.adapter_settings import ADAPTERS_FIELDS, AdapterSettingsMixin, follow_layers
 from hf_klflow.model.adapters import (
     base_of,
+    fetching_base,
     is_ordinary_adapter,
     make_portable,
     make_room_for,
@@ -130,7 +131,9 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
                     kwargs = base.options(kwargs)
         use_cache = kwargs.pop("use_cache", True)
         chosen = _adjustments(kwargs, own)
-        if source is not None and _is_other_model(source, kwargs):
+        with fetching_base(adapter if base else None, source):
+            converts = source is not None and _is_other_model(source, kwargs)
+        if source is not None and converts:
             if adapter and own and own.parent:
                 masked = own.parent["kind"] == "masked"  # its mask token may be known only to the adapter's tokenizer
                 kwargs.setdefault("tokenizer", find_tokenizer(adapter, **adapter_options) if masked else None)

@@ -14,6 +14,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArgum
 from transformers.trainer_utils import TrainOutput
 
 from hf_klflow.model.adapter_settings import pinned_settings
+from hf_klflow.model.adapters import is_klflow_adapter, tokenizer_source
 from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
@@ -44,7 +45,7 @@ from hf_klflow.training.loop.checkpoints import (
 )
 from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.loop.validation import TokenMeanTrainer
-from hf_klflow.training.preparation.adapters import add_adapter, prepare_adapter
+from hf_klflow.training.preparation.adapters import add_adapter, open_for_training, prepare_adapter
 from hf_klflow.training.preparation.distributed import prepare_sharding
 from hf_klflow.training.preparation.fitting import canvas_length, fit_model, plan_decoding_mix, plan_tasks
 from hf_klflow.training.preparation.weights import prepare_weights
@@ -61,6 +62,9 @@ def as_klflow_model(
     """Loads a name and converts a language model. `adapter` says that the model's own weights will not be trained."""
     if isinstance(model, str | os.PathLike):
         dtype = "auto" if adapter else torch.float32
+        if not adapter and is_klflow_adapter(model):  # it learns on
+            tokenizer = tokenizer or find_tokenizer(tokenizer_source(os.fspath(model), {})[0])
+            return open_for_training(model, dtype=dtype), tokenizer
         return KLFlowModel.from_pretrained(model, dtype=dtype), tokenizer or find_tokenizer(model)
     if model.config.model_type != "klflow":
         model = KLFlowModel.from_language_model(model, tokenizer)
@@ -77,7 +81,7 @@ class KLFlowTrainer(TokenMeanTrainer):
     Datasets may be streams, and have a `text` column, or `prompt` and `completion`, or `messages`, which need the
     tokenizer as `processing_class`; or they hold `input_ids`, with `labels` if some positions are given.
     `compute_metrics` receives the loss of each token as its predictions.
-    With `peft_config`, only that adapter is trained.
+    With `peft_config`, only that adapter is trained. Given the name of a KL-Flow adapter, it trains that one on.
     """
 
     args: KLFlowTrainingArguments

@@ -127,3 +127,22 @@ def test_adapter_that_was_loaded_frozen_is_not_trained_in_vain(base, tmp_path, t
     )
     with pytest.raises(ValueError, match="is_trainable=True"):
         make_trainer(AutoModel.from_pretrained(tmp_path), tmp_path / "out", PAIRS, tokenizer)
+
+
+@pytest.mark.parametrize("way", ["python", "command"])
+def test_adapter_that_is_named_learns_on_and_stays_an_adapter(base, tmp_path, tokenizer, way):
+    first, second = tmp_path / "first", tmp_path / "second"
+    get_peft_model(AutoModel.from_pretrained(base), LoraConfig(r=3, init_lora_weights=False)).save_pretrained(first)
+    if way == "python":
+        trainer = make_trainer(str(first), second, PAIRS, learning_rate=1e-4)
+        trainer.train()
+        trainer.save_model()
+    else:
+        PAIRS.to_json(tmp_path / "pairs.jsonl")
+        flags = [f"--model={first}", f"--data={tmp_path}/pairs.jsonl", f"--output-dir={second}", "--learning-rate=1e-4"]
+        assert main(["train", *flags, "--max-steps=2"]) == 0
+        assert main(["train", *flags, "--max-steps=4", "--resume"]) == 0
+    before, after = (safetensors.torch.load_file(folder / "adapter_model.safetensors") for folder in (first, second))
+    assert all(0 < (after[name] - weight).abs().max() < 0.01 for name, weight in before.items())
+    assert json.loads((second / "adapter_config.json").read_text())["base_model_name_or_path"] == base
+    assert AutoModel.from_pretrained(second).config.canvas_layout["answer_tokens"]
