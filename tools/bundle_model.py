@@ -1,7 +1,8 @@
-"""Puts a trained model into the package: python tools/bundle_model.py FOLDER NAME
+"""Puts a trained model or adapter into the package: python tools/bundle_model.py FOLDER NAME
 
-The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind.
-Stored adapters point at bundled weights, so one that has been released is never replaced.
+The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind, and so
+does an adapter's tokenizer, which is its parent's. Stored adapters point at bundled weights, so one that has been
+released is never replaced.
 """
 
 import json
@@ -12,15 +13,29 @@ from pathlib import Path
 from safetensors.torch import load_file, save_file
 
 LEFT_OUT = ("auto_map", "custom_pipelines", "is_local", "local_files_only")  # the last two say how it was once loaded
+MODEL = ("model.safetensors", "config.json", "generation_config.json", "tokenizer.json", "tokenizer_config.json")
+ADAPTER = (
+    "adapter_model.safetensors",
+    "adapter_config.json",
+    "klflow/config.json",
+    "klflow/generation_config.json",
+    "klflow/prior.safetensors",
+)
 
 source, target = Path(sys.argv[1]), Path(__file__).parents[1] / "hf_klflow/assets" / sys.argv[2]
+is_adapter = (source / "adapter_config.json").exists()
+weights_name, *others = ADAPTER if is_adapter else MODEL
 target.mkdir()
-weights = load_file(source / "model.safetensors")
-save_file({name: weight.half() for name, weight in weights.items()}, target / "model.safetensors", {"format": "pt"})
-for name, changes in {"config.json": {"dtype": "float32"}, "tokenizer_config.json": {}}.items():
+weights = load_file(source / weights_name)
+save_file({name: weight.half() for name, weight in weights.items()}, target / weights_name, {"format": "pt"})
+for name in others:
+    (target / name).parent.mkdir(exist_ok=True)
+    if Path(name).name not in ("config.json", "tokenizer_config.json"):
+        shutil.copyfile(source / name, target / name)
+        continue
     config = {key: value for key, value in json.loads((source / name).read_text()).items() if key not in LEFT_OUT}
-    if config.get("parent"):
+    if config.get("parent") and not is_adapter:
         config["parent"]["name"] = ""  # a folder of the machine that trained it
-    (target / name).write_text(json.dumps(config | changes, indent=2) + "\n")
-for name in ("generation_config.json", "tokenizer.json"):
-    shutil.copyfile(source / name, target / name)
+    if "dtype" in config:
+        config["dtype"] = "float32"
+    (target / name).write_text(json.dumps(config, indent=2) + "\n")

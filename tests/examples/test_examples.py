@@ -5,14 +5,16 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from kit import STORIES
 from parents import tiny_parent
-from transformers import BartConfig, BartForConditionalGeneration
+from transformers import AutoTokenizer, BartConfig, BartForConditionalGeneration
 
-from hf_klflow import BUNDLED_MODEL, KLFlowConfig
+from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowConfig, KLFlowModel
 from hf_klflow.data import load_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+WITH_THEIR_OWN_TESTS = {"answer_with_teacher", "convert", "train_left_to_right", "write_with_teacher"}
 CASES = {
     "train_text": ([], "", {"answer_tokens": False}),
     "tune_instructions": ([], "{'role': 'assistant', 'content':", {"answer_tokens": True}),
@@ -44,10 +46,7 @@ def test_parent_is_trained_and_converted_and_its_tokens_are_counted(family, toke
     assert counted == pytest.approx(expected, rel=0 if family == "llama" else 0.2)  # the flow cuts some windows short
 
 
-@pytest.mark.parametrize(
-    "name",
-    sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"answer_with_teacher", "convert", "train_left_to_right"}),
-)
+@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - WITH_THEIR_OWN_TESTS))
 def test_example_trains_saves_and_generates(name, tmp_path, monkeypatch, capsys):
     """The command is the first one in the script's own docstring, made shorter."""
     (flags, expected, layout), folder = CASES[name], tmp_path / "model"
@@ -84,3 +83,19 @@ def test_a_teacher_answers_each_training_prompt_as_it_would_alone(kind, tokenize
         ids = tokenizer(row["prompt"] + "!", return_tensors="pt")["input_ids"]
         alone = teacher.generate(ids, max_new_tokens=5)[0, ids.shape[1] if kind == "causal" else 0 :]
         assert row["completion"] == tokenizer.decode(alone, skip_special_tokens=True).strip()
+
+
+def test_a_teacher_finishes_each_opening_as_it_would_alone(tmp_path):
+    rows = [json.dumps({"text": f"{text} They were friends."}) + "\n" for text in STORIES[::7]]
+    (tmp_path / "train.jsonl").write_text("".join(rows))
+    flags = ["--teacher=bundled-lanes", f"--data={tmp_path}/train.jsonl", f"--output-dir={tmp_path}/out"]
+    script = runpy.run_path(str(EXAMPLES / "write_with_teacher.py"))
+    script["main"].__globals__["MOST_REPEATED_TRIGRAMS"] = 1
+    script["main"]([*flags, "--temperature=0.00001"])
+    texts = [json.loads(line)["text"] for line in (tmp_path / "out/train.jsonl").read_text().splitlines()]
+    teacher = KLFlowModel.from_pretrained(BUNDLED_LANES_MODEL).backbone.parent
+    tokenizer = AutoTokenizer.from_pretrained(BUNDLED_LANES_MODEL)
+    assert len(texts) > 1
+    for text in (texts[0], texts[-1]):  # the last has gone on after others left the batch
+        ids = torch.tensor([[0, *tokenizer.encode(text, add_special_tokens=False), 0]])
+        assert teacher(ids).logits[0, 8:-1].argmax(-1).equal(ids[0, 9:])

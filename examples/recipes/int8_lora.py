@@ -1,0 +1,73 @@
+"""LoRA training on an x86 processor, with the frozen matrices in int8 in both passes. The adapter stays in float32."""
+
+from typing import Protocol
+
+import torch
+from peft.tuners import lora
+from torch import Tensor, nn
+
+from hf_klflow.network.int8 import Int8Matrix, matrix_of
+
+
+class Context(Protocol):
+    layer: "Int8LoraLinear"
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
+
+
+class _Product(torch.autograd.Function):
+    """x @ (frozen + up @ down)ᵀ, for x [n, inputs]."""
+
+    @staticmethod
+    def forward(ctx: Context, x: Tensor, down: Tensor, up: Tensor, layer: "Int8LoraLinear") -> Tensor:
+        narrow = x @ down.T
+        ctx.save_for_backward(x, narrow, down, up)
+        ctx.layer = layer
+        return layer.times_frozen(x).addmm_(narrow, up.T)
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, narrow, down, up = ctx.saved_tensors
+        narrow_grad = grad @ up
+        x_grad = ctx.layer.times_transpose(grad).addmm_(narrow_grad, down) if ctx.needs_input_grad[0] else None
+        return x_grad, narrow_grad.T @ x, (narrow.T @ grad).T, None
+
+
+class Int8LoraLinear:
+    """The forward of one of peft's layers. Each matrix is rounded to suit the first batch that it meets."""
+
+    def __init__(self, layer: lora.Linear) -> None:
+        self.layer = layer
+        self.frozen: Int8Matrix | None = None
+        self.transpose: Int8Matrix | None = None
+
+    def times_frozen(self, x: Tensor) -> Tensor:
+        if self.frozen is None:
+            # Rows with huge activations, such as those of the first token, would decide the scales.
+            sizes = x.abs().amax(1)
+            self.frozen = Int8Matrix(matrix_of(self.layer.base_layer), x[sizes <= sizes.quantile(0.9)])
+        return self.frozen(x, two_digits=False)
+
+    def times_transpose(self, grad: Tensor) -> Tensor:
+        if self.transpose is None:
+            rows = nn.functional.normalize(grad, dim=1, eps=1e-20)
+            self.transpose = Int8Matrix(matrix_of(self.layer.base_layer).T, torch.cat([rows, -rows]))
+            self.transpose.input_shift.zero_()  # gradients are tiny beside the rounding error of their zero mean
+            self.transpose.offset.zero_()
+        return self.transpose(grad, two_digits=False)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        layer = self.layer
+        [name] = layer.active_adapters
+        up = layer.lora_B[name].weight * layer.scaling[name]
+        y = _Product.apply(x.flatten(0, -2), layer.lora_A[name].weight, up, self).unflatten(0, x.shape[:-1])
+        return y if layer.base_layer.bias is None else y + layer.base_layer.bias
+
+
+def use_int8(model: nn.Module) -> None:
+    """For plain LoRA without dropout."""
+    for layer in model.modules():
+        if isinstance(layer, lora.Linear):
+            layer.forward = Int8LoraLinear(layer)

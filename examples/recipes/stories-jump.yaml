@@ -1,0 +1,12 @@
+tasks: continue=0.86,spans=0.14
+masked_share: 0
+max_gap_tokens: 16
+max_length: 128
+max_steps: 3000
+per_device_train_batch_size: 16
+learning_rate: 0.002
+weight_decay: 0.02
+warmup_steps: 30
+warmdown_steps: 0.75
+save_steps: 100
+eval_steps: 3000
