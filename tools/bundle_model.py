@@ -1,7 +1,7 @@
 """Puts a trained model or adapter into the package: python tools/bundle_model.py FOLDER NAME
 
-The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind, and so
-does an adapter's tokenizer, which is its parent's. Stored adapters point at bundled weights, so one that has been
+The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind, and
+so does an adapter's tokenizer, which is its parent's. Stored adapters point at bundled weights, so one that has been
 released is never replaced.
 """
 

@@ -12,10 +12,12 @@ from typing import Literal, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 from transformers.utils import logging
 
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.network.activations import SigmoidGELU
 from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
 from hf_klflow.network.linear import Product, StandInLinear, is_plain
 from hf_klflow.network.pretrained import with_modules
@@ -67,7 +69,11 @@ def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
 
 
 def _view(model: KLFlowModel, layers: Mapping[str, nn.Module], products: Mapping[str, Product]) -> KLFlowModel:
-    return with_modules(model, {name: StandInLinear(layers[name], product) for name, product in products.items()})
+    stand_ins: dict[str, nn.Module] = {name: StandInLinear(layers[name], each) for name, each in products.items()}
+    for name, module in model.named_modules() if products else ():
+        if is_plain(module, NewGELUActivation) and not module._forward_hooks:
+            stand_ins[name] = SigmoidGELU()
+    return with_modules(model, stand_ins)
 
 
 def _sample_ids(model: KLFlowModel, codec: TextCodec) -> Tensor:

@@ -63,13 +63,14 @@ class Int8Matrix:
 
     def __call__(self, x: Tensor, two_digits: bool) -> Tensor:
         """x @ matrixᵀ. A row's result does not depend on the other rows."""
-        x = torch.addcmul(self.input_shift, x, self.input_scale)
+        x = torch.addcmul(self.input_shift, x.detach(), self.input_scale)
         unit = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12).div_(INPUT_RANGE)
-        digits = x.div_(unit).round()
+        digits = x.div_(unit)  # the kernel rounds them
         if two_digits:
-            digits = torch.stack([digits, x.sub_(digits).mul_(2 * INPUT_RANGE)])
+            first = digits.round()
+            digits = torch.stack([first, digits.sub_(first).mul_(2 * INPUT_RANGE)])
         kernel = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default
         product = kernel(digits, 1.0, INPUT_RANGE + 1, self.packed)
         if two_digits:
             product = product[0].add_(product[1], alpha=1 / (2 * INPUT_RANGE))
-        return torch.addcmul(self.offset, product, unit)
+        return torch.addcmul(self.offset, product, unit, out=product)

@@ -7,9 +7,11 @@ import torch
 from kit import STORIES, tiny_model
 from parents import tiny_parent
 from peft import LoraConfig, get_peft_model
+from transformers.activations import NewGELUActivation
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.model import fast_path
+from hf_klflow.network.activations import SigmoidGELU
 from hf_klflow.network.int8 import Int8Matrix, int8_is_available
 
 pytestmark = [
@@ -105,3 +107,8 @@ def test_masked_parent_gets_a_second_digit_only_if_it_needs_one(tokenizer, monke
     monkeypatch.setattr(fast_path, "LARGEST_KL", 1.9 * (exact.exp() * (exact - rough)).sum(-1).mean().item())
     pipe = pipe_for("modernbert", tokenizer)
     assert divergence(pipe) not in (None, divergence(pipe, "rough"))
+
+
+def test_the_faster_gelu_is_gpt2s():
+    x = torch.linspace(-30, 30, 601)
+    torch.testing.assert_close(SigmoidGELU()(x), NewGELUActivation()(x))
