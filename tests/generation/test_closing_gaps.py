@@ -1,6 +1,7 @@
 """Gaps of a trained masked parent: the token that closes the text, and slots that close up over their filler."""
 
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,6 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from parents import converted, lay_out
 
+from hf_klflow import KLFlowGenerationConfig
+from hf_klflow.evaluation.timing import counting_calls
+from hf_klflow.generation.decoders.confident import _Commitments
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
 from hf_klflow.network.guidance import GuidedDenoiser
@@ -78,3 +82,33 @@ def test_training_shows_no_filler_that_generation_would_drop_and_keeps_a_label(s
     canvas = DecodingMix(layout, {FLOW: 1}, False).maybe_masked(canvas, Random(seed))
     assert (END, UNMASKED) not in zip(canvas.tokens, canvas.steps, strict=True)
     assert canvas.tokens.count(8) == sum(sizes) and set(canvas.labels) != {IGNORE}
+
+
+@pytest.mark.parametrize(
+    ("tokens", "confidence", "step", "committed"),
+    [
+        ([7, 8, END, END], [0.6, 0.5, 0.7, 0.95], 0, [3]),  # the first call only closes the gap
+        ([7, 8, END, END], [0.85, 0.5, 0.7, 0.95], 0, [0, 3]),
+        ([7, 8, END, END], [0.6, 0.5, 0.7, 0.8], 1, [0]),  # doubtful filler waits
+        ([END, END, END, END], [0.6, 0.6, 0.7, 0.8], 1, [0, 1, 2, 3]),  # until no text is left
+    ],
+)
+def test_a_gap_closes_only_where_its_filler_is_sure(tokens, confidence, step, committed):
+    sequence = SimpleNamespace(has_gaps=True, layout=Layout(16, **GAPS))
+    state = _Commitments(
+        SimpleNamespace(canvas=SimpleNamespace(count=4), widths=[4], has_filler=True, sequence=sequence)
+    )
+    state.tokens, state.confidence = tokens, confidence
+    state.commit(KLFlowGenerationConfig(tokens_per_step=1, confidence_threshold=0.8), step)
+    assert [place for place, final in enumerate(state.final) if final] == committed
+
+
+@given(st.integers(0, 999), st.integers(1, 4), st.floats(0, 12), st.booleans())
+def test_closing_gaps_keep_to_their_number_of_calls(seed, steps, filler_bias, capped):
+    model = lay_out(converted("bert"), **GAPS)
+    model.get_output_embeddings().bias.data[END] += filler_bias
+    ids = torch.tensor([[5, -1, 6, -1, 7]])
+    pace = {"num_inference_steps": steps} if capped else {"tokens_per_step": 1}
+    with counting_calls(model.backbone) as calls:
+        model.generate(ids, gap_mask=ids < 0, sampler="confident", top_k=0, seed=seed, **pace)
+    assert len(calls) <= (steps if capped else 1 + GAPS["gap_tokens"])

@@ -7,7 +7,6 @@ import argparse
 import dataclasses
 import json
 import sys
-from collections import Counter
 from pathlib import Path
 from random import Random
 
@@ -25,30 +24,28 @@ from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 from hf_klflow.training.preparation.adapters import open_for_training
-from hf_klflow.training.preparation.fitting import CONFIDENT
 
 sys.path.append(str(Path(__file__).parents[1]))
 from int8_lora import use_int8
 
 CANVAS, LONGEST_EXAMPLE, GAP_TOKENS = 1024, 280, 40
 BATCH, ACCUMULATION = 4, 3
+SETTINGS = {"sampler": "confident", "tokens_per_step": 1, "confidence_threshold": 0.8, "top_k": 1, "temperature": 1.0}
 SHARES = {"mbpp": 19, "libraries": 16, "news": 50, "answers": 15}  # of the examples; those of code are the longer
 
 
-def make_canvases(maker: CanvasMaker, sources: dict[str, list], tokens: int, seed: int) -> tuple[list[Canvas], Counter]:
+def make_canvases(maker: CanvasMaker, sources: dict[str, list], tokens: int, seed: int) -> list[Canvas]:
     """Canvases of `tokens` positions in all, in an order that gives each batch similar lengths."""
     rng = Random(seed)
     canvases = []
-    counts: Counter[str] = Counter()
-    while counts["positions"] < tokens:
+    while tokens > 0:
         name = rng.choices(list(SHARES), list(SHARES.values()))[0]
         if canvas := maker(rng.choice(sources[name]), rng):
             canvases.append(canvas)
-            filler = sum(canvas.tokens[at] == maker.layout.end_token_id for at in canvas.open_positions)
-            counts.update({"positions": len(canvas.tokens), name: len(canvas.tokens), "filler": filler})
+            tokens -= len(canvas.tokens)
     canvases = sorted(canvases[: len(canvases) // BATCH * BATCH], key=lambda canvas: len(canvas.tokens))
     batches = [canvases[start : start + BATCH] for start in range(0, len(canvases), BATCH)]
-    return [canvas for batch in rng.sample(batches, len(batches)) for canvas in batch], counts
+    return [canvas for batch in rng.sample(batches, len(batches)) for canvas in batch]
 
 
 def library(cache: Path | None) -> list[Function]:
@@ -74,7 +71,7 @@ def converted(name: str, tokenizer: PreTrainedTokenizerBase) -> KLFlowModel:
         trained=True,
     )
     layout.save_to(model.config)
-    model.generation_config.update(**CONFIDENT, max_gap_tokens=GAP_TOKENS, num_inference_steps=8)
+    model.generation_config.update(**SETTINGS, max_gap_tokens=GAP_TOKENS)
     return model
 
 
@@ -86,6 +83,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--adapter", help="an earlier stage to go on from, with another --seed")
     parser.add_argument("--functions", type=Path, help="a file that keeps the libraries' functions between runs")
     parser.add_argument("--tokens", type=int, default=1_010_000, help="positions on the training canvases")
+    parser.add_argument("--max-steps", type=int, default=1000, help="the run may end before its canvases do")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
@@ -98,13 +96,20 @@ def main(argv: list[str] | None = None) -> None:
         "answers": passages(args.answers),
     }
     maker = CanvasMaker(TextCodec(tokenizer), Layout.of(model.config), LONGEST_EXAMPLE)
-    canvases, counts = make_canvases(maker, sources, args.tokens, args.seed)
-    facts = {"examples": len(canvases), "tokens": counts, "sources": {name: len(sources[name]) for name in sources}}
+    canvases = make_canvases(maker, sources, args.tokens, args.seed)
+    steps = min(args.max_steps, len(canvases) // (BATCH * ACCUMULATION))
+    seen = canvases[: steps * BATCH * ACCUMULATION]
+    facts = {
+        "examples": len(seen),
+        "positions": sum(len(canvas.tokens) for canvas in seen),
+        "filler": sum(canvas.tokens[:-1].count(tokenizer.sep_token_id) for canvas in seen),
+        "sources": {name: len(texts) for name, texts in sources.items()},
+    }
     print(facts, flush=True)
 
     training = KLFlowTrainingArguments(
         args.output_dir,
-        num_train_epochs=1,
+        max_steps=steps,
         per_device_train_batch_size=BATCH,
         gradient_accumulation_steps=ACCUMULATION,
         train_sampling_strategy="sequential",

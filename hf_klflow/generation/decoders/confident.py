@@ -3,6 +3,7 @@
 This is masked diffusion's order of decoding (Mask-Predict, MaskGIT, LLaDA). It uses only the two ends of the KL path.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,7 @@ from hf_klflow.network.denoiser import Denoiser
 
 # Factors on a token's probability when a blank beside it is surer, and when that one has chosen the same token too.
 NEIGHBOUR, DOUBLED_TOKEN = 0.5, 0.01
+SURE_FILLER = 0.9  # where gaps close up, less probable filler waits for the text before it
 
 
 class _Commitments:
@@ -32,6 +34,7 @@ class _Commitments:
         self.final = [False] * count
         self.slots = [range(*ends) for ends in itertools.pairwise(itertools.accumulate(block.widths, initial=0))]
         self.filler = block.sequence.layout.end_token_id if block.has_filler else None
+        self.closes_up = block.sequence.has_gaps and block.sequence.layout.drops_filler
 
     def blanks(self) -> list[int]:
         return [place for place, final in enumerate(self.final) if not final]
@@ -55,6 +58,19 @@ class _Commitments:
                     priorities[weaker] *= DOUBLED_TOKEN if self.tokens[weaker] == self.tokens[surer] else NEIGHBOUR
         return priorities
 
+    def _choice_for_closing_gaps(self, text: list[int], count: int, each_gap: bool) -> list[int]:
+        """The first `count` of the `text`, and the filler that is sure or has no text left before it.
+
+        A gap that has closed up cannot open again. If doubtful filler were committed, every call would shorten it.
+        """
+        chosen = text[:count]
+        for slot in self.slots:
+            own = [place for place in text if place in slot]
+            filler = [place for place in slot if self.tokens[place] == self.filler]
+            chosen += own[:each_gap]
+            chosen += [place for place in filler if not own or self.confidence[place] >= SURE_FILLER]
+        return chosen
+
     def commit(self, settings: KLFlowGenerationConfig, step: int) -> None:
         """Makes the surest blanks final. Filler does not count against a step's share, so calls follow the text."""
         threshold = settings.confidence_threshold or math.inf
@@ -62,9 +78,13 @@ class _Commitments:
         blanks = sorted(priorities, key=lambda place: -priorities[place])
         text = [place for place in blanks if self.tokens[place] != self.filler]
         share = settings.tokens_per_step or math.ceil(len(text) / max(1, settings.num_inference_steps - step))
-        count = max(share, sum(self.confidence[place] >= threshold for place in text))
-        # Commit `count` text tokens, and any filler that comes before the first text token left over.
-        if count < len(text):
+        sure = sum(self.confidence[place] >= threshold for place in text)
+        count = max(share, sure)
+        capped = not settings.tokens_per_step
+        if self.closes_up and not (capped and step + 1 >= settings.num_inference_steps):
+            # The first call sees each gap at its widest, and so predicts its text worst.
+            blanks = self._choice_for_closing_gaps(text, count if step else sure, each_gap=step > 0)
+        elif count < len(text):  # `count` text tokens, and any filler that comes before the first one left over
             blanks = blanks[: blanks.index(text[count])]
         for place in blanks:
             self.final[place] = True
@@ -107,6 +127,10 @@ class ConfidentDecoder(Decoder):
         self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
     ) -> Iterator[None]:
         states = [_Commitments(block) for block in blocks]
+        if all(state.closes_up for state in states) and self.settings.tokens_per_step:
+            # Filler waits for the text before it, and then competes as any token does. Only an empty fill needs more.
+            first = [offset == 0 for block in blocks for width in block.widths for offset in range(width)]
+            token_sampler = dataclasses.replace(token_sampler, in_slot=upload(first, denoiser.batch.device, torch.bool))
         keys = denoiser.batch.position_keys(denoiser.batch.keys)
         for step in itertools.count():
             if not any(state.blanks() for state in states):
