@@ -8,8 +8,8 @@ OPENING := One day, a little fox found a shiny key.
 demo: $(READY)
 	@printf '\n== Lanes, on the bundled lanes model: several sentences grow side by side\n'
 	@$(BIN)/klflow generate "$(OPENING)" --model bundled-lanes --sampler lanes --seed 0 --count-calls
-	@printf '\n== The paper'"'"'s flow in jumps, on the bundled model: all tokens emerge together\n'
-	@$(BIN)/klflow generate "$(OPENING)" --sampler jump --tokens-per-step 4 --temperature 0.65 --max-new-tokens 64 --seed 0 --count-calls
+	@printf '\n== The paper'"'"'s flow, on the default model: all tokens of a block emerge together\n'
+	@$(BIN)/klflow generate "$(OPENING)" --seed 0 --count-calls
 	@printf '\n== Filling "Tom lost his <mask>. He was very <mask>."\n'
 	@$(BIN)/klflow generate "Tom lost his <mask>. He was very <mask>." -n 3 --seed 0
 
@@ -27,5 +27,5 @@ lint: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,demo,eval,peft,serve,langchain,harness]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,demo,eval,serve,langchain,harness]"
 	touch $@

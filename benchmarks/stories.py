@@ -1,10 +1,9 @@
-"""What `klflow eval` leaves out for a story model: endings, copying, likeness between samples, fills, and time.
+"""What `klflow eval` leaves out for a story model: endings, copying, likeness between samples, and fills.
 
 python benchmarks/stories.py --data STORIES [--model FOLDER] [--split validation]
 """
 
 import argparse
-import functools
 import random
 import re
 import statistics
@@ -13,7 +12,6 @@ from transformers import pipeline
 
 import hf_klflow
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.timing import seconds
 
 RUN = 12  # words in a row that count as copied
 OPENING = 60  # words of each story in which likeness is counted, so that length does not matter
@@ -53,7 +51,7 @@ def one_word_gap(story: str, rng: random.Random) -> tuple[str, str]:
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--model", default=hf_klflow.BUNDLED_MODEL)
+parser.add_argument("--model", default=hf_klflow.BUNDLED_FLOW_MODEL)
 parser.add_argument("--data", required=True)
 parser.add_argument("--split", default="test")
 parser.add_argument("--samples", type=int, default=200)
@@ -73,6 +71,3 @@ gaps = [one_word_gap(story, random.Random(number)) for number, story in enumerat
 fills = [record["fills"][0] for [record] in pipe([text for text, _ in gaps], batch_size=8, seed=0)]
 exact = sum(fill == word for fill, (_, word) in zip(fills, gaps, strict=True))
 print(f"one hidden word: {exact} restored, {fills.count('')} left empty, {sum(len(words(f)) > 3 for f in fills)} long")
-
-times = [seconds(functools.partial(pipe, "", seed=seed)) for seed in range(11)]
-print(f"seconds for one story: median {statistics.median(times):.1f}, from {min(times):.1f} to {max(times):.1f}")

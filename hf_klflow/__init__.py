@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "BUNDLED_FLOW_MODEL",
+    "BUNDLED_INFILL_MODEL",
     "BUNDLED_LANES_MODEL",
     "BUNDLED_MODEL",
     "KLFlowConfig",
@@ -28,6 +30,8 @@ __all__ = [
 
 BUNDLED_MODEL = _BUNDLED["bundled"]
 BUNDLED_LANES_MODEL = _BUNDLED["bundled-lanes"]
+BUNDLED_FLOW_MODEL = _BUNDLED["bundled-flow"]
+BUNDLED_INFILL_MODEL = _BUNDLED["bundled-infill"]
 
 _register()
 

@@ -19,7 +19,7 @@ MAIN_JOB = """
 import importlib.metadata, json, sys
 site = sys.argv[1]
 sys.path.insert(0, site)
-sys.modules.update(dict.fromkeys(["peft", "evaluate", "sacrebleu", "rouge_score", "bert_score", "matplotlib"]))
+sys.modules.update(dict.fromkeys(["evaluate", "sacrebleu", "rouge_score", "bert_score", "matplotlib"]))
 sys.modules.update(dict.fromkeys(["gradio", "fastapi", "uvicorn", "openai", "lm_eval", "langchain_huggingface"]))
 (installed,) = importlib.metadata.distributions(path=[site])
 (script,) = installed.entry_points.select(group="console_scripts", name="klflow")
@@ -53,15 +53,17 @@ def test_wheel_holds_the_package_and_its_licence_and_nothing_else(wheel):
 
 def test_wheel_holds_the_bundled_model(wheel):
     files = ("config.json", "generation_config.json", "model.safetensors", "tokenizer.json", "tokenizer_config.json")
-    assert {f"hf_klflow/assets/{model}/{name}" for name in files for model in ("stories", "lanes")} <= set(
+    assert {f"hf_klflow/assets/{model}/{name}" for name in files for model in ("stories", "lanes", "flow")} <= set(
         wheel.namelist()
     )
+    adapter = ("adapter_config.json", "adapter_model.safetensors", "klflow/config.json", "klflow/prior.safetensors")
+    assert {f"hf_klflow/assets/infill/{name}" for name in adapter} <= set(wheel.namelist())
 
 
-def test_wheel_needs_six_packages_and_leaves_the_rest_to_extras(wheel):
+def test_wheel_needs_seven_packages_and_leaves_the_rest_to_extras(wheel):
     metadata = email.message_from_bytes(wheel.read(next(n for n in wheel.namelist() if n.endswith("/METADATA"))))
     core = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
-    assert core == {"torch", "transformers", "accelerate", "datasets", "pyyaml", "charset-normalizer"}
+    assert core == {"torch", "transformers", "accelerate", "datasets", "peft", "pyyaml", "charset-normalizer"}
     assert {"demo", "eval", "peft", "serve", "langchain", "harness"} <= set(metadata.get_all("Provides-Extra"))
 
 
@@ -83,7 +85,6 @@ def test_wheel_trains_and_generates_outside_the_checkout_without_extras(wheel, t
 @pytest.mark.parametrize(
     ("module", "extra", "command"),
     [
-        ("peft", "peft", ["train", "--lora-rank=2", "--output-dir=run"]),
         ("sacrebleu", "eval", ["eval", "seq2seq"]),
     ],
 )

@@ -1,18 +1,19 @@
 """`klflow demo`: serves the page until Ctrl-C."""
 
 import argparse
+import functools
 import os
 import threading
 
 from hf_klflow.cli.generate import add_model_arguments, load_pipeline
 from hf_klflow.common.extras import require
 from hf_klflow.demo.page import build_page, serve
-from hf_klflow.model.bundled import BUNDLED
+from hf_klflow.model.bundled import BUNDLED, DEFAULT
+from hf_klflow.pipeline import KLFlowPipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser)
-    parser.set_defaults(model="bundled-lanes")
+    add_model_arguments(parser, "bundled-lanes")
     parser.add_argument("--port", type=int, default=7860, help="default: 7860")
     parser.add_argument(
         "--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1, this machine alone)"
@@ -24,9 +25,15 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--port must be from 1 to 65535, but is {args.port}.")
     os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"  # read on import
     require("gradio", "demo")
-    other = argparse.Namespace(**vars(args) | {"model": "bundled"})
-    for_flow = load_pipeline(other) if args.model == "bundled-lanes" else None
-    page = build_page(load_pipeline(args), args.model, args.model in BUNDLED, for_flow)
+
+    def load(name: str) -> KLFlowPipeline:
+        own = {"model": name, "tokenizer": args.tokenizer if name == args.model else None}
+        return load_pipeline(argparse.Namespace(**vars(args) | own))
+
+    for_flow = load(DEFAULT) if args.model == "bundled-lanes" else None
+    knows_only_stories = args.model in BUNDLED and args.model != "bundled-infill"
+    for_code = functools.cache(lambda: load("bundled-infill")) if knows_only_stories else None
+    page = build_page(load(args.model), args.model, args.model in BUNDLED, for_flow, for_code)
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

@@ -18,6 +18,7 @@ from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
 from hf_klflow.generation.settings import KLFlowGenerationConfig, sampler_names
+from hf_klflow.model.bundled import BUNDLED, DEFAULT
 from hf_klflow.pipeline import KLFlowPipeline, Record
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import REASONING
@@ -47,11 +48,12 @@ FAST_PATHS = {"on": True, "off": False, "rough": "rough"}
 _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled") -> None:
+    """A server's clients name its model and a script compares its scores, so those commands keep their default."""
     parser.add_argument(
         "--model",
-        default="bundled",
-        help="a folder or Hub name, or 'bundled' or 'bundled-lanes' (default: %(default)s)",
+        default=default,
+        help=f"a folder, a Hub name, or one of {', '.join(BUNDLED)} (default: %(default)s)",
     )
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's)")
     parser.add_argument("--device", help="such as cpu or cuda:0 (default: the best there is)")
@@ -105,7 +107,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "prompts", nargs="*", metavar="PROMPT", help="<mask> marks a gap; - reads standard input (default: empty)"
     )
-    add_model_arguments(parser)
+    add_model_arguments(parser, DEFAULT)
     parser.add_argument("--chat", action="store_true", help="send each prompt as a user's message, and print the reply")
     parser.add_argument("--system", help="a system message before it; implies --chat")
     parser.add_argument(

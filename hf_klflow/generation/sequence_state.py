@@ -182,6 +182,8 @@ class SequenceState:
     def accept(self, slot: list[int]) -> None:
         """Adds a block of the flow. Its end token emerges together with the text, and so can fall within a sentence."""
         text = until_end(slot, self.end_tokens)
-        if len(text) < len(slot) and self.ends_at_a_sentence and self.codec and not self.minimum:
-            slot = [*without_fragment(self.codec, text), slot[len(text)]]
+        if len(text) < len(slot) and self.ends_at_a_sentence and self.codec:
+            whole = without_fragment(self.codec, text)
+            if self.progress + len(whole) >= self.minimum:
+                slot = [*whole, slot[len(text)]]
         self.extend(slot)

@@ -47,7 +47,7 @@ class KLFlowLM(TemplateLM):
     """A KL-Flow model, an adapter, or a language model that is converted as it loads.
 
     Args:
-        pretrained: A model, a folder, a Hub name, "bundled" or "bundled-lanes".
+        pretrained: A model, a folder, a Hub name, or a bundled model's name such as "bundled-lanes".
         tokenizer: By default the model's.
         batch_size: With "auto" it starts at `max_batch_size`, or at 8 on a CPU, and shrinks when memory runs out.
         max_length: The most tokens that the model sees at once.

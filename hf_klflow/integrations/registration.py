@@ -7,7 +7,7 @@ from transformers.utils import is_peft_available
 from hf_klflow.common import upstream
 from hf_klflow.integrations import peft_hooks
 from hf_klflow.model.adapters import tokenizer_source
-from hf_klflow.model.bundled import BUNDLED, refuse_short_name
+from hf_klflow.model.bundled import BUNDLED, DEFAULT, refuse_short_name
 from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
@@ -19,7 +19,7 @@ def register() -> None:
     AutoConfig.register(KLFlowConfig.model_type, KLFlowConfig, exist_ok=True)
     for auto_class in (AutoModel, AutoModelForCausalLM):
         auto_class.register(KLFlowConfig, KLFlowModel, exist_ok=True)
-    default = BUNDLED["bundled"]
+    default = BUNDLED[DEFAULT]
     PIPELINE_REGISTRY.register_pipeline(TASK, KLFlowPipeline, KLFlowModel, {"model": (default, "main")}, "text")
     upstream.forget_registration(KLFlowPipeline)
     upstream.accept_default_model(default)

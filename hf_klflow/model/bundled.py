@@ -5,7 +5,13 @@ import re
 from pathlib import Path
 
 ASSETS = Path(__file__).parents[1] / "assets"
-BUNDLED = {"bundled": str(ASSETS / "stories"), "bundled-lanes": str(ASSETS / "lanes")}
+BUNDLED = {
+    "bundled": str(ASSETS / "stories"),
+    "bundled-lanes": str(ASSETS / "lanes"),
+    "bundled-flow": str(ASSETS / "flow"),
+    "bundled-infill": str(ASSETS / "infill"),
+}
+DEFAULT = "bundled-flow"  # for the pipeline and `klflow generate`, when no model is named
 _IN_THE_PACKAGE = re.compile(r"(?:^|[/\\])hf_klflow[/\\]assets[/\\](\w+)[/\\]?$")
 
 

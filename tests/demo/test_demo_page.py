@@ -58,7 +58,7 @@ def page(server):
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=flags)
         page = browser.new_page(viewport={"width": 1200, "height": 860})
         page.goto(f"http://127.0.0.1:{server[1]}/")
-        expect(page.locator("#status")).to_have_text("Ready")
+        expect(page.locator("#canvas .step")).to_have_text("Ready")
         yield page
         browser.close()
 
@@ -73,7 +73,7 @@ def write(page, text, steps, until):
     if steps:
         page.get_by_label("number input for Steps").fill(str(steps))
     page.get_by_role("button", name="Write").click()
-    expect(page.locator("#status")).to_contain_text(until)
+    expect(page.locator("#canvas .step")).to_contain_text(until)
 
 
 def photograph(page, name):
@@ -94,10 +94,10 @@ def test_lanes_grow_side_by_side_on_a_phone_and_on_a_desk(page, width):
     write(page, "One day, a little fox found a shiny key.", None, re.compile(r"Step [12]\d"))
     assert page.locator("#canvas .lane").count() > 1
     photograph(page, f"lanes-{width}")
-    expect(page.locator("#status")).to_have_text(re.compile(r"Done in (\d+ steps|\d blocks, \d+ steps in all)"))
+    expect(page.locator("#canvas .step")).to_have_text(re.compile(r"Done in (\d+ steps|\d blocks, \d+ steps in all)"))
     assert page.locator("#result textarea").input_value().rstrip('"')[-1] in ".!?"
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.locator("#status").bounding_box()["y"] < 500
+    assert page.locator("#canvas .step").bounding_box()["y"] < 500
 
 
 def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
@@ -108,7 +108,7 @@ def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     shades = page.locator("#canvas .new").evaluate_all("spans => spans.map(span => span.style.background)")
     photograph(page, "forming")
     assert len(set(shades)) > 5
-    expect(page.locator("#status")).to_have_text("Done in 40 steps")
+    expect(page.locator("#canvas .step")).to_have_text("Done in 40 steps")
     settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 40, "max_new_tokens": 64}
     [expected] = pipeline("kl-flow-generation")("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
@@ -134,8 +134,20 @@ def test_prompt_that_is_too_long_is_explained_and_kept(page):
 def test_stop_frees_the_page_for_the_next_text(page):
     write(page, "Tom", 128, "Step ")
     page.get_by_role("button", name="Stop").click()
-    expect(page.locator("#status")).to_contain_text("Stopped at step")
+    expect(page.locator("#canvas .step")).to_contain_text("Stopped at step")
     write(page, "Sue <mask>.", 3, "Done in 3 steps")
+
+
+@pytest.mark.parametrize("width", [375, 1200])
+def test_code_tab_explains_a_missing_gap_and_a_parent_that_cannot_be_downloaded(page, width):
+    page.set_viewport_size({"width": width, "height": 860})
+    page.get_by_role("tab", name="Code").click()
+    for code, cause in (("x = 1", "has no gap"), ("def f():\n<mask>", "could not be downloaded")):
+        page.get_by_label("Your Python code").fill(code)
+        page.get_by_role("button", name="Fill the gaps").click()
+        expect(page.locator("#code-canvas .error")).to_contain_text(cause)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.get_by_role("tab", name="Text").click()
 
 
 def test_port_in_use_is_explained(server, capsys):

@@ -1,11 +1,15 @@
-"""The bundled model, as a new user meets it."""
+"""The bundled models, as a new user meets them."""
 
 from pathlib import Path
 
 import pytest
 from transformers import AutoModel, AutoTokenizer, pipeline
 
-from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel
+import hf_klflow
+from hf_klflow import BUNDLED_LANES_MODEL, KLFlowModel
+from hf_klflow.cli import main
+from hf_klflow.evaluation.timing import counting_calls
+from hf_klflow.model.bundled import BUNDLED
 
 
 @pytest.fixture(scope="module")
@@ -13,9 +17,30 @@ def pipe():
     return pipeline("kl-flow-generation")
 
 
-@pytest.mark.parametrize("folder", [BUNDLED_MODEL, BUNDLED_LANES_MODEL], ids=["stories", "lanes"])
-def test_bundled_model_is_under_16_mb(folder):
-    assert sum(path.stat().st_size for path in Path(folder).iterdir()) < 16_000_000
+@pytest.mark.parametrize("name", BUNDLED)
+def test_bundled_model_is_under_12_mb_and_has_a_name_in_python(name):
+    assert sum(path.stat().st_size for path in Path(BUNDLED[name]).rglob("*")) < 12_000_000
+    assert getattr(hf_klflow, f"{name.upper().replace('-', '_')}_MODEL") == BUNDLED[name]
+
+
+def test_default_model_follows_the_flow_at_several_tokens_a_call(pipe):
+    assert (pipe.model.name_or_path, pipe.generation_config.sampler) == (hf_klflow.BUNDLED_FLOW_MODEL, "sampling")
+    with counting_calls(pipe.model.backbone) as calls:
+        records = pipe(["One day, a little fox"] * 4, seed=0, return_full_text=False)
+    assert sum(len(pipe.tokenizer.encode(record["generated_text"])) for [record] in records) > 3.5 * len(calls)
+
+
+@pytest.mark.parametrize("way", ["pipeline", "model", "command"])
+def test_adapter_says_that_it_cannot_download_its_parent(way, capsys):
+    """The suite is offline, with an empty cache."""
+    cause = "needs its base model answerdotai/ModernBERT-base, which is not on this machine"
+    if way == "command":
+        assert main(["generate", "A <mask>.", "--model=bundled-infill"]) == 1
+        assert cause in capsys.readouterr().err
+        return
+    load = KLFlowModel.from_pretrained if way == "model" else lambda name: pipeline("kl-flow-generation", model=name)
+    with pytest.raises(OSError, match=cause):
+        load(hf_klflow.BUNDLED_INFILL_MODEL)
 
 
 def test_full_canvas_yields_stories_in_plain_words(pipe):

@@ -1,4 +1,4 @@
-"""DistilGPT2 and DistilBERT from the Hub."""
+"""DistilGPT2, DistilBERT and ModernBERT from the Hub."""
 
 import json
 import os
@@ -8,9 +8,10 @@ import torch
 from huggingface_hub import constants, snapshot_download
 from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, pipeline
 
-from hf_klflow import KLFlowModel
+from hf_klflow import BUNDLED_INFILL_MODEL, KLFlowModel
 from hf_klflow.cli import main
 from hf_klflow.demo.frames import frames
+from hf_klflow.evaluation.timing import counting_calls
 
 pytestmark = pytest.mark.xdist_group("real")
 TEXT = "The cat sat on the mat, and the dog"
@@ -18,7 +19,7 @@ TEXT = "The cat sat on the mat, and the dog"
 
 @pytest.fixture
 def download(monkeypatch):
-    """The suite is offline, with an empty cache. These two go through the user's own."""
+    """The suite is offline, with an empty cache. These go through the user's own."""
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
 
     def download(name):
@@ -26,7 +27,7 @@ def download(monkeypatch):
         try:
             return snapshot_download(name, allow_patterns=files, cache_dir=os.environ["KLFLOW_TEST_MODELS"])
         except Exception as error:
-            if os.environ.get("CI"):
+            if os.environ.get("CI") and "ModernBERT" not in name:
                 raise
             pytest.skip(f"{name} cannot be downloaded: {error}")
 
@@ -60,3 +61,15 @@ def test_distilbert_keeps_its_logits_and_chooses_the_length_of_a_fill(download, 
     assert list(frames(pipe, text, **options))[-1].result == record["generated_text"]
     assert main(["generate", text, f"--model={folder}", "--max-gap-tokens=4", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["fills"] == record["fills"]
+
+
+def test_bundled_infill_fills_english_and_python_in_a_few_calls(download, monkeypatch):
+    download("answerdotai/ModernBERT-base")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", os.environ["KLFLOW_TEST_MODELS"])
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    pipe = pipeline("kl-flow-generation", model=BUNDLED_INFILL_MODEL)
+    with counting_calls(pipe.model.backbone) as calls:
+        assert pipe("The capital of Italy is <mask>, and it lies on the Tiber.")[0]["fills"] == ["Rome"]
+    assert len(calls) <= 8
+    code = "def total(numbers):\n    result = 0\n<mask>\n        result += number\n    return result"
+    assert pipe(code, description="Add up a list of numbers.")[0]["fills"] == ["    for number in numbers:"]

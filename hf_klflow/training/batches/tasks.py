@@ -55,9 +55,6 @@ class TaskMix:
         return self.decoding_mix.gaps(canvas, rng) if lanes else self.decoding_mix.maybe_masked(canvas, rng)
 
     def _continue(self, window: list[int], rng: Random) -> Canvas:
-        if (block := self.layout.block_tokens) and block < len(window):  # as in generation: one block after context
-            given = rng.randint(1, len(window) - block)
-            return Canvas().give(window[:given], TEXT).open(window[given : given + block], TEXT)
         if rng.random() < 0.1:  # short canvases, as a small max_new_tokens makes
             window = window[: rng.randint(2, len(window))]
         given = int(0.9 * len(window) * rng.random() ** 2) if rng.random() < 0.5 else 0

@@ -20,7 +20,9 @@ from integrations.clients import served, write_tasks
 from kit import STORIES, busy_model
 from parents import tiny_parent
 
+import hf_klflow
 from hf_klflow import KLFlowPipeline, cli
+from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.text.layout import Layout
 
 ROOT = Path(__file__).parents[3]
@@ -73,6 +75,8 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     pipe.push_to_hub("owner/name")
     for name in ("my-model", "my-coder", "my-translator"):
         pipe.save_pretrained(name)
+    monkeypatch.setattr(hf_klflow, "BUNDLED_INFILL_MODEL", "my-coder")  # it needs the real ModernBERT
+    monkeypatch.setitem(BUNDLED, "bundled-infill", "my-coder")
     shape = {"vocab_size": 300, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
     causal = transformers.LlamaForCausalLM(transformers.LlamaConfig(num_hidden_layers=1, **shape))
     tokenizer.chat_template = "{{ messages[-1]['content'] }}"
