@@ -26,7 +26,28 @@ from hf_klflow.evaluation.timing import counting_calls, describe_machine, race, 
 from hf_klflow.model.bundled import BUNDLED, DEFAULT
 
 DESCRIPTION = "Merge two sorted lists into one sorted list."
-LINES = ["def merge_sorted(first, second):", "    merged = []", "    i = 0", "    j = 0", "    while i < len(first) and j < len(second):", "        if first[i] <= second[j]:", "            merged.append(first[i])", "            i += 1", "        else:", "            merged.append(second[j])", "            j += 1", "    while i < len(first):", "        merged.append(first[i])", "        i += 1", "    while j < len(second):", "        merged.append(second[j])", "        j += 1", "    total = len(first) + len(second)", "    assert len(merged) == total", "    return merged"]
+LINES = [
+    "def merge_sorted(first, second):",
+    "    merged = []",
+    "    i = 0",
+    "    j = 0",
+    "    while i < len(first) and j < len(second):",
+    "        if first[i] <= second[j]:",
+    "            merged.append(first[i])",
+    "            i += 1",
+    "        else:",
+    "            merged.append(second[j])",
+    "            j += 1",
+    "    while i < len(first):",
+    "        merged.append(first[i])",
+    "        i += 1",
+    "    while j < len(second):",
+    "        merged.append(second[j])",
+    "        j += 1",
+    "    total = len(first) + len(second)",
+    "    assert len(merged) == total",
+    "    return merged",
+]
 
 
 def without_line(number: int) -> str:

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from gradio import Blocks
 
 TINY = 50_000_000  # parameters
-SECOND_MODEL = "<p>Gaps and the paper's samplers use bundled-flow, which is better at them.</p>"
+SECOND_MODEL = "<p>Gaps and the paper's samplers use bundled-flow.</p>"
 CODE_MODEL = "<p>This tab uses bundled-infill. Its first fill downloads ModernBERT, which has 600 MB.</p>"
 
 
 def _introduction(pipe: KLFlowPipeline, name: str) -> str:
     size = pipe.model.num_parameters()
     tiny = " It is tiny, so expect simple text that does not always make sense." * (size < TINY)
-    return f"<p>The model is {html.escape(name)}, with {size / 1e6:,.1f}M parameters.{tiny}</p>"
+    return f"<p>Many tokens are written at once. The model is {html.escape(name)}, with {size / 1e6:,.1f}M parameters.{tiny}</p>"
 
 
 def build_page(
@@ -35,7 +35,7 @@ def build_page(
     """`for_flow` takes the place of `pipe` for gaps and the paper's samplers, and what `for_code` loads for code."""
     gr = require("gradio", "demo")
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
-        gr.HTML("<h1>KL-Flow</h1><p>Many tokens are written at once.</p>")
+        gr.HTML("<h1>KL-Flow</h1>")
         with gr.Tab("Text"):
             gr.HTML(_introduction(pipe, name) + SECOND_MODEL * (for_flow is not None))
             add_text_tab(pipe, examples, for_flow)

@@ -71,5 +71,6 @@ def test_bundled_infill_fills_english_and_python_in_a_few_calls(download, monkey
     with counting_calls(pipe.model.backbone) as calls:
         assert pipe("The capital of Italy is <mask>, and it lies on the Tiber.")[0]["fills"] == ["Rome"]
     assert len(calls) <= 8
-    code = "def total(numbers):\n    result = 0\n<mask>\n        result += number\n    return result"
-    assert pipe(code, description="Add up a list of numbers.")[0]["fills"] == ["    for number in numbers:"]
+    code = "def count_vowels(text):\n<mask>\n    for letter in text:\n        if letter in 'aeiou':\n<mask>\n"
+    [record] = pipe(code + "    return count", description="Count the vowels in a string.")
+    assert record["fills"] == ["    count = 0", "            count += 1"]
