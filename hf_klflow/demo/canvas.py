@@ -12,7 +12,7 @@ from hf_klflow.pipeline import KLFlowPipeline
 FRAME_SECONDS = 0.06  # Gradio drops updates that come faster than about this
 MAX_CHARACTERS = 20_000
 CSS = """
-.gradio-container { max-width: 1100px !important; margin: auto; }
+.gradio-container { width: 100%; max-width: 1100px !important; margin: auto; }
 .canvas .text { white-space: pre-wrap; overflow-wrap: anywhere; min-height: 14em; font-size: 1.15em; line-height: 1.7; }
 .canvas .new, .canvas .scale { color: #1a1a1a; }
 .canvas .scale { padding: 0.1em 0.6em; border-radius: 4px; }
@@ -23,6 +23,7 @@ CSS = """
 #code-canvas .text { min-height: 8em; }
 @media (max-width: 640px) {
   .gradio-container .app, .gradio-container .main { padding: 4px !important; }
+  .gradio-container .tabitem { padding: 0 !important; }
   .canvas .text { min-height: 6em; font-size: 1em; }
 }
 """

@@ -8,14 +8,13 @@ from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.gap_markers import GAP_MARKER
 
 HINT = "Put <mask> in place of each missing line, indentation included. The code is shown, and never run."
-EXAMPLES = [
-    [
-        "Count the vowels in a string.",
-        "def count_vowels(text):\n<mask>\n    for letter in text:\n        if letter in 'aeiou':\n<mask>\n"
-        "    return count",
-    ],
-    ["Return the mean of a list of numbers.", "def mean(numbers):\n    total = sum(numbers)\n<mask>"],
-]
+DESCRIPTION = "Count the vowels in a string."
+CODE = """def count_vowels(text):
+<mask>
+    for letter in text:
+        if letter in 'aeiou':
+<mask>
+    return count"""
 
 
 def add_code_tab(load: Callable[[], KLFlowPipeline]) -> None:
@@ -35,11 +34,10 @@ def add_code_tab(load: Callable[[], KLFlowPipeline]) -> None:
 
     with gr.Row():
         with gr.Column(min_width=280):
-            description = gr.Textbox(EXAMPLES[0][0], label="What the code should do")
-            code = gr.Textbox(EXAMPLES[0][1], label="Your Python code", placeholder=HINT, lines=8, elem_id="code")
+            description = gr.Textbox(DESCRIPTION, label="What the code should do")
+            code = gr.Textbox(CODE, label="Your Python code", placeholder=HINT, lines=8, elem_id="code")
             go = gr.Button("Fill the gaps", variant="primary")
         with gr.Column(min_width=280):
             canvas = gr.HTML(canvas_html("Ready", ""), elem_id="code-canvas", elem_classes="canvas")
             result = gr.Textbox(label="Filled code", interactive=False, buttons=["copy"], elem_id="code-result")
-    gr.Examples(EXAMPLES, [description, code], example_labels=[example[0] for example in EXAMPLES])
     go.click(fill, [description, code], [canvas, result], show_progress="hidden")
