@@ -23,7 +23,6 @@ CSS = """
 #code-canvas .text { min-height: 8em; }
 @media (max-width: 640px) {
   .gradio-container .app, .gradio-container .main { padding: 4px !important; }
-  .gradio-container .html-container { padding: 0 !important; }
   .canvas .text { min-height: 6em; font-size: 1em; }
 }
 """

@@ -22,8 +22,7 @@ CODE_MODEL = "<p>This tab uses bundled-infill. Its first fill downloads ModernBE
 def _introduction(pipe: KLFlowPipeline, name: str) -> str:
     size = pipe.model.num_parameters()
     tiny = " It is tiny, so expect simple text that does not always make sense." * (size < TINY)
-    model = f"The model is {html.escape(name)}, with {size / 1e6:,.1f}M parameters.{tiny}"
-    return f"<p>Many tokens are written at once. {model}</p>"
+    return f"<p>The model is {html.escape(name)}, with {size / 1e6:,.1f}M parameters.{tiny}</p>"
 
 
 def build_page(
