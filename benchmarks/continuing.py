@@ -35,7 +35,8 @@ def write(pipe: KLFlowPipeline, openings: list[str], settings: dict[str, object]
     if "corrector" in settings:
         pipe.model.method.corrector = settings.pop("corrector")
     start = time.process_time()
-    size = 16 if settings.get("min_new_tokens") and settings.get("sampler") != "lanes" else 1  # then all take as many
+    forced = settings.get("min_new_tokens", 0) == settings.get("max_new_tokens")
+    size = 16 if forced and settings.get("sampler") != "lanes" else 1  # then all take as many
     with counting_calls(pipe.model.backbone) as calls:
         records = pipe(openings, seed=0, return_full_text=False, batch_size=size, **settings)
     texts = [record["generated_text"] for [record] in records]
