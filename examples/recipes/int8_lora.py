@@ -6,7 +6,8 @@ import torch
 from peft.tuners import lora
 from torch import Tensor, nn
 
-from hf_klflow.network.int8 import Int8Matrix, matrix_of
+from hf_klflow.common.hardware import default_device
+from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
 
 
 class Context(Protocol):
@@ -67,7 +68,9 @@ class Int8LoraLinear:
 
 
 def use_int8(model: nn.Module) -> None:
-    """For plain LoRA without dropout."""
+    """For plain LoRA without dropout. On other devices it changes nothing."""
+    if default_device().type != "cpu" or not int8_is_available():
+        return
     for layer in model.modules():
         if isinstance(layer, lora.Linear):
             layer.forward = Int8LoraLinear(layer)

@@ -13,12 +13,11 @@ from random import Random
 from canvases import FLOW_SHARE, CanvasMaker
 from peft import LoraConfig
 from sources import Function, library_functions, mbpp_functions, passages
+from torch import nn
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli.models import locate
-from hf_klflow.common.hardware import default_device
-from hf_klflow.network.int8 import int8_is_available
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -75,6 +74,13 @@ def converted(name: str, tokenizer: PreTrainedTokenizerBase) -> KLFlowModel:
     return model
 
 
+def freeze_below(model: nn.Module, first_layer: int) -> None:
+    """The backward pass then stops at `first_layer`, which saves its time in the layers below."""
+    [layers] = [module for name, module in model.named_modules() if name.endswith(".layers")]
+    layers[:first_layer].requires_grad_(False)
+    layers[0].register_forward_pre_hook(lambda _, inputs: (inputs[0].detach(), *inputs[1:]))
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("--mbpp", "--news", "--answers", "--output-dir"):
@@ -84,6 +90,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--functions", type=Path, help="a file that keeps the libraries' functions between runs")
     parser.add_argument("--tokens", type=int, default=1_010_000, help="positions on the training canvases")
     parser.add_argument("--max-steps", type=int, default=1000, help="the run may end before its canvases do")
+    parser.add_argument("--frozen-layers", type=int, default=0, help="the lowest layers, which then do not learn")
+    parser.add_argument("--learning-rate", type=float, default=6e-4)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
@@ -114,7 +122,7 @@ def main(argv: list[str] | None = None) -> None:
         gradient_accumulation_steps=ACCUMULATION,
         train_sampling_strategy="sequential",
         lanes="flow",
-        learning_rate=6e-4,
+        learning_rate=args.learning_rate,
         embedding_learning_rate=1e-3,
         warmup_steps=20,
         warmdown_steps=0.6,
@@ -130,8 +138,9 @@ def main(argv: list[str] | None = None) -> None:
         processing_class=tokenizer,
         peft_config=None if args.adapter else LoraConfig(r=16, lora_alpha=32),
     )
-    if default_device().type == "cpu" and int8_is_available():
-        use_int8(trainer.model)
+    if args.frozen_layers:
+        freeze_below(trainer.model, args.frozen_layers)
+    use_int8(trainer.model)
     trainer.train(last_whole_checkpoint(args.output_dir))
     trainer.save_model()
     trainer.save_state()
