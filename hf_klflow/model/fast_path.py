@@ -20,6 +20,7 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.network.activations import SigmoidGELU
 from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
 from hf_klflow.network.linear import Product, StandInLinear, is_plain
+from hf_klflow.network.merged_lora import lora_update
 from hf_klflow.network.pretrained import with_modules
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -52,19 +53,35 @@ def _can_be_packed(layer: nn.Module) -> bool:
 
 
 def _layers_to_pack(model: KLFlowModel) -> dict[str, nn.Module]:
-    """An adapter's base layers are among them. Its own small matrices run beside those, as they are."""
+    """A plain LoRA is packed with its base layer, but not on the head. Other adapters run beside the packed layer."""
     suits = model.config.hidden_size >= NARROWEST_MODEL and model._compile_options is None and int8_is_available()
     if not suits or torch.is_autocast_enabled("cpu"):
         return {}
-    modules = model.named_modules()
-    return {
-        name: layer for name, layer in modules if name.startswith(("backbone", "lm_head")) and _can_be_packed(layer)
-    }
+    head = model.get_output_embeddings()
+    layers = {}
+    for name, layer in model.named_modules():
+        if not name.startswith(("backbone", "lm_head")) or _is_within(name, next(reversed(layers), None)):
+            continue
+        if _can_be_packed(layer.base_layer if layer is not head and lora_update(layer) else layer):
+            layers[name] = layer
+    return layers
+
+
+def _is_within(name: str, outer: str | None) -> bool:
+    return outer is not None and name.startswith(outer + ".")
+
+
+def _matrix(layer: nn.Module) -> Tensor:
+    update = lora_update(layer)
+    return matrix_of(layer) if update is None else matrix_of(layer.base_layer).addmm(update.up, update.down)
 
 
 def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
     """A row and a column of each matrix. A tensor's own version counter misses changes through `.data`."""
-    matrices = map(matrix_of, layers.values())
+    matrices = []
+    for layer in layers.values():
+        update = lora_update(layer)
+        matrices += [matrix_of(layer)] if update is None else [matrix_of(layer.base_layer), *update]
     return torch.cat([line for matrix in matrices for line in (matrix[0], matrix[:, 0])])
 
 
@@ -103,10 +120,10 @@ def _pack(model: KLFlowModel, layers: Mapping[str, nn.Module], ids: Tensor) -> _
 
     def record(name: str, x: Tensor) -> Tensor:
         inputs[name] = x.reshape(-1, x.shape[-1])[1:].clone()  # the first position is an outlier in most models
-        return F.linear(x, matrix_of(layers[name]))
+        return F.linear(x, _matrix(layers[name]))
 
     exact = _logits(_view(model, layers, {name: functools.partial(record, name) for name in layers}), ids)
-    fitted = {name: Int8Matrix(matrix_of(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}
+    fitted = {name: Int8Matrix(_matrix(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}
     packed = _Packed(_fingerprint(layers), fitted)
     # A masked parent is asked only about its masks. At other positions its logits are unstable, and nobody reads them.
     mask = (model.config.parent or {}).get("mask_token_id")

@@ -72,14 +72,41 @@ def test_weights_are_packed_once_and_again_when_they_change(tokenizer):
     assert divergence(copy.deepcopy(pipe)) == divergence(pipe)
 
 
-def test_adapter_runs_beside_the_packed_weights_and_can_be_switched_off(tokenizer):
-    base = KLFlowModel.from_language_model(tiny_parent())
+@pytest.mark.parametrize(
+    ("family", "options", "merged"),
+    [
+        ("llama", {}, True),
+        ("llama", {"use_rslora": True}, True),
+        ("gpt2", {"target_modules": ["c_attn"], "fan_in_fan_out": True}, True),
+        ("llama", {"use_dora": True}, False),
+        ("llama", {"lora_bias": True}, False),
+        ("llama", {"target_modules": ["lm_head"]}, False),
+    ],
+)
+def test_adapter_is_followed_when_it_changes_or_is_switched_off(tokenizer, family, options, merged):
+    base = KLFlowModel.from_language_model(tiny_parent(family))
     plain = base(IDS).logits
-    model = get_peft_model(base, LoraConfig(r=2, lora_alpha=16, init_lora_weights=False)).eval()
+    model = get_peft_model(base, LoraConfig(r=2, lora_alpha=16, init_lora_weights=False, **options)).eval()
     pipe = KLFlowPipeline(model, tokenizer)
     assert (model(IDS).logits - plain).abs().max() > 0.5 and divergence(pipe) < 0.03
+    assert any(name.endswith("base_layer") for name in pipe._fast_path._packed.matrices) != merged
+    for name, weight in model.named_parameters():
+        if "lora_A" in name:
+            weight.data.neg_()
+    assert divergence(pipe) < 0.03
     with model.disable_adapter():
         assert divergence(pipe) < 0.03
+
+
+def test_switching_between_two_adapters_packs_nothing_again(tokenizer):
+    config = LoraConfig(r=2, lora_alpha=16, init_lora_weights=False)
+    model = get_peft_model(KLFlowModel.from_language_model(tiny_parent()), config)
+    model.add_adapter("other", copy.deepcopy(config))
+    pipe = KLFlowPipeline(model.eval(), tokenizer)
+    assert divergence(pipe) < 0.03
+    packed = pipe._fast_path._packed
+    model.set_adapter("other")
+    assert divergence(pipe) < 0.03 and pipe._fast_path._packed is packed
 
 
 def test_model_that_int8_would_harm_and_other_processors_stay_exact(tokenizer, monkeypatch):
