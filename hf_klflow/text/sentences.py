@@ -15,14 +15,15 @@ SPACED_MARKS = ".!?…"
 UNSPACED_MARKS = "。！？।॥؟۔።။"
 CLOSERS = r"""["'”’»)\]」』）]*"""
 # White space belongs to what follows it, as it does in tokens. A full stop ends nothing before a lower-case letter,
-# as in '"Hi!" said Tom', nor after a title or an initial.
+# as in '"Hi!" said Tom', nor after a title, an initial or the number of a list's item.
+_NOT_AFTER_ITEM_NUMBER = r"(?<!\A\d)(?<!\n\d)(?<!\A\d\d)(?<!\n\d\d)"
 _SENTENCE = re.compile(
-    rf"(?<=\S)(?<!\bMr)(?<!\bMrs)(?<!\bMs)(?<!\bDr)(?<!\bSt)(?<!\b[A-Z])"
+    rf"(?<=\S)(?<!\bMr)(?<!\bMrs)(?<!\bMs)(?<!\bDr)(?<!\bSt)(?<!\b[A-Z]){_NOT_AFTER_ITEM_NUMBER}"
     rf"[{SPACED_MARKS}]+{CLOSERS}(?=\s+[^\sa-zß-ÿа-я])"
     rf"|[{UNSPACED_MARKS}]+{CLOSERS}"
     r"|\S(?=[ \t]*\r?\n)"
 )
-_LAST_SENTENCE = re.compile(rf"[{SPACED_MARKS}{UNSPACED_MARKS}]{CLOSERS}\Z")
+_LAST_SENTENCE = re.compile(rf"{_NOT_AFTER_ITEM_NUMBER}[{SPACED_MARKS}{UNSPACED_MARKS}]{CLOSERS}\Z")
 _OPEN_QUOTATION = re.compile(r'(?<![^\s(\[])"[^\s"][^"\n]*\Z')
 _WORD = re.compile(r"\S(?=\s)|[，、；：]")
 

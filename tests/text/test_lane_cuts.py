@@ -18,6 +18,7 @@ def lanes_of(canvas):
     "sentences",
     [
         ["Tom ran.", ' "Hi!" said Mr. Fox.', " It cost 3.50, no?", "\n\nYes"],
+        ["1. Boil it.", " Wait for 2.", " Then:", "\n2. **Salt** it.", "\n\n10. Eat"],
         ["猫在睡觉。", "“你好！”", "狗在哪里？", "好"],
         ["राम घर गया।", " सीता आई।", " हाँ"],
         ["def f(x):", "\n    y = x.real if x else 1.", "\r\n    return y"],
@@ -59,6 +60,7 @@ def test_blocks_hold_every_token_once_and_fit_the_model(kinds, lanes, width, len
     [
         ("Tom ran. He fell. He got up.\nHe went home.", "\nOne day,"),
         ("Tom ran. He fell. He got up. He went home.", ""),
+        ("Do this.\n1. Boil it.\n2. Salt it.", "\n3."),
         ("A dog. Running in the park", ""),
         ("# One. Two. Three. Four.\nx = 1\nreturn x", ""),
     ],
