@@ -29,7 +29,7 @@ class Layout:
         trained: False for a converted model that is still its parent.
         masked_share: The share of answers and gaps that training showed as the `confident` sampler meets them.
         prompt_dropout: The share that it showed without their prompt, for guidance.
-        close_token_id: Follows a text with gaps. A masked parent predicts far worse without it.
+        close_token_id: Follows a text with gaps, and an answer's slot. A masked parent predicts worse without it.
         drops_filler: Whether filler that `confident` has made final leaves the canvas, so that a gap closes up.
     """
 
@@ -83,7 +83,8 @@ class Layout:
     @property
     def prompt_room(self) -> int:
         """The length to which a prompt is cut, so that it leaves its answer a slot of useful width."""
-        return max(1, self.length - 1 - min(self.answer_tokens or self.length, max(1, self.length // 4)))
+        slot = min(self.answer_tokens or self.length, max(1, self.length // 4))
+        return max(1, self.length - 1 - slot - len(self.closing))
 
     def truncated(self, prompt: list[int]) -> list[int]:
         """The end of a prompt that is too long."""
@@ -118,8 +119,10 @@ class Layout:
         no training example, and no budget is new to the model.
         """
         prompt = self.started(prompt)
-        written, width = self.next_block(written, self.answer_tokens or self.length, self.length - len(prompt))
-        return Canvas().give(prompt, PROMPT).give(written, ANSWER).open(self._slot(target, width), ANSWER)
+        room = self.length - len(prompt) - len(self.closing)
+        written, width = self.next_block(written, self.answer_tokens or self.length, room)
+        canvas = Canvas().give(prompt, PROMPT).give(written, ANSWER).open(self._slot(target, width), ANSWER)
+        return canvas.give(self.closing, TEXT)
 
     def gap_width(self, given: int, gaps: int, wanted: int) -> int:
         """The widest slot, up to `wanted` and the trained width, at which `gaps` of them fit beside `given` tokens."""

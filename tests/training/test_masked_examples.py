@@ -55,3 +55,13 @@ def test_a_masked_parent_keeps_its_closing_token_unless_it_learnt_gaps_without(t
     examples = list(make_trainer(model, tmp_path, TEXTS, tokenizer, tasks="spans", lanes="flow").train_dataset)
     assert {example["input_ids"][-1] == 1 for example in examples} == {closed}
     assert max(len(example["input_ids"]) for example in examples) <= model.config.max_position_embeddings
+
+
+@pytest.mark.parametrize(("known", "closed"), [({}, True), ({"answer_tokens": 4}, False)])
+def test_its_answers_keep_the_closing_token_too(tmp_path, tokenizer, known, closed):
+    model = lay_out(converted("bert", vocab_size=len(tokenizer)), **known)
+    model.config.parent["close_token_id"] = 1
+    pairs = [*PAIRS, {"prompt": "long " * 300, "completion": "answer " * 40}]
+    examples = list(make_trainer(model, tmp_path, pairs, tokenizer, lanes="flow").train_dataset)
+    assert {(example["input_ids"][-1], example["labels"][-1]) == (1, -100) for example in examples} == {closed}
+    assert max(len(example["input_ids"]) for example in examples) <= model.config.max_position_embeddings

@@ -187,11 +187,12 @@ def plan_tasks(
         answer_tokens = min(width, length - 1)
     elif "continue" in weights:
         answer_tokens = None
-    close = old.close_token_id
     if weights.keys() & {"spans", "lines"} and (training or not gap_tokens):
-        if config.parent and not gap_tokens and not resumed:  # a model that knows gaps keeps its layout
-            close = config.parent.get("close_token_id")
         gap_tokens = min(args.max_gap_tokens or min(40, max(1, length // 4)), (length - 1) // 2)
+    close = old.close_token_id
+    is_new = not (old.gap_tokens or old.answer_tokens or resumed)  # a model that knows either keeps its layout
+    if config.parent and is_new and (gap_tokens or answer_tokens):
+        close = config.parent.get("close_token_id")
     layout = dataclasses.replace(
         old,
         length=length,
