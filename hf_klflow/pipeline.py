@@ -2,8 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from transformers import CompileConfig, GenerationConfig, Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
@@ -13,19 +13,18 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
-from hf_klflow.generation.sequence_state import Request, SequenceState
+from hf_klflow.generation.items import Item, ItemMaker, refuse_template_arguments
+from hf_klflow.generation.records import Record, RecordMaker
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.text.chat import Arguments, TemplateArgumentError, plain_messages
+from hf_klflow.text.chat import Arguments
 from hf_klflow.text.codec import TextCodec, check_tokenizer
 from hf_klflow.text.gap_markers import GAP_MARKER, usual_marker
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.pipeline_arguments import add_template_arguments, sort_arguments
-from hf_klflow.text.reasoning import CONTENT, REASONING, ReasoningSplitter
 
-Record = dict[str, object]
 _CALL = (
     "generation_config",
     "seed",
@@ -37,19 +36,6 @@ _CALL = (
     "compile_config",
     "fast_path",
 )
-
-
-class Item(TypedDict, total=False):
-    """One input on its way through the pipeline."""
-
-    given: Any  # a string or a `Chat`, which transformers does not type
-    texts: list[str]  # around the gaps, or before a continuation
-    # After a chat template, new text is a "reply", which is parsed, or stays "raw", with the marks of its reasoning.
-    form: Literal["reply", "raw"]
-    begun: str  # the content of the message that is continued
-    tools: object
-    request: Request
-    outputs: list[SequenceState]
 
 
 class _Task(str):
@@ -73,38 +59,6 @@ def _ending_on_error(streamer: BaseStreamer | None) -> Iterator[None]:
         if streamer is not None and hasattr(streamer, "end"):
             streamer.end()
         raise
-
-
-def _refuse_template_arguments(arguments: Arguments, reason: str) -> None:
-    if arguments:
-        raise TemplateArgumentError(f"{next(iter(arguments))!r:.40} is for the chat template, and {reason}.")
-
-
-def _with_end(output: SequenceState) -> list[int]:
-    return output.generated[0] + ([] if output.end_token is None else [output.end_token])
-
-
-def new_text(codec: TextCodec, item: Item, tokens: list[int], skip_special_tokens: bool | None = None) -> str:
-    """The text of the tokens that continue or answer a prompt. A reply still has the marks of its reasoning."""
-    form = item.get("form")
-    if skip_special_tokens is not False:
-        marked = form == "reply" or (form == "raw" and not skip_special_tokens)
-        tokens = codec.without_controls(tokens, reasoning=marked, data=not skip_special_tokens)
-    if "texts" in item and item["texts"][0]:
-        return codec.decode_fills(item["texts"], [tokens], special=True)[0]
-    if "texts" in item:
-        return codec.respaced(codec.decode(tokens, special=True))
-    if item["request"].begun:
-        return codec.respaced(codec.decode_inner(tokens, special=True), item["begun"])
-    text = codec.decode_answer(tokens, special=True)
-    return codec.without_opening(text) if form == "reply" else text
-
-
-def reasoning_splitter(codec: TextCodec, item: Item) -> ReasoningSplitter | None:
-    """For a reply of a model that marks its reasoning."""
-    if item.get("form") != "reply" or (response := codec.template.response_template) is None:
-        return None
-    return ReasoningSplitter(response, codec.decode(item["request"].pieces[0], special=True))
 
 
 class KLFlowPipeline(Pipeline):
@@ -217,81 +171,17 @@ class KLFlowPipeline(Pipeline):
             raise ValueError("continue_final_message needs a chat, and the input is a string.")
         named = {"tools": tools, "documents": documents}
         arguments = {**(chat_template_kwargs or {}), **{name: value for name, value in named.items() if value}}
+        maker = ItemMaker(self._codec, Layout.of(self.model.config))
         if isinstance(given, Chat):
-            item = self._chat(given.messages, arguments, continue_final_message)
+            item = maker.chat(given.messages, arguments, continue_final_message)
         elif has_gaps:
-            _refuse_template_arguments(arguments, "a text with gaps is no chat")
-            item = self._gaps(given.split(gap_marker), description, add_special_tokens)
+            refuse_template_arguments(arguments, "a text with gaps is no chat")
+            item = maker.gaps(given.split(gap_marker), description, add_special_tokens)
         else:
-            item = self._prompt(prefix + given, arguments, add_special_tokens)
+            item = maker.prompt(prefix + given, arguments, add_special_tokens)
         if truncation and not has_gaps:
-            item["request"].pieces[0] = Layout.of(self.model.config).truncated(item["request"].pieces[0])
+            item["request"].pieces[0] = maker.layout.truncated(item["request"].pieces[0])
         return {**item, "given": given}
-
-    def _opening(self, add_special_tokens: bool | None) -> list[int]:
-        """The tokens that encoding puts before a text. A model's own start token is added later, with its canvas."""
-        layout = Layout.of(self.model.config)
-        if layout.start_token_id is not None:
-            if add_special_tokens is False and self._codec.frame()[0]:
-                raise ValueError("add_special_tokens=False cannot apply: this model opens every text with its token.")
-            return []
-        as_its_parent = not layout.trained if add_special_tokens is None else add_special_tokens
-        return self._codec.frame()[0] if as_its_parent else []
-
-    def _around_gaps(self, texts: list[str], add_special_tokens: bool | None) -> Request:
-        pieces = self._codec.encode_gaps(texts)[0]
-        pieces[0] = self._opening(add_special_tokens) + pieces[0]
-        spaced = [self._codec.gives_up_space(text) for text in texts]
-        indented = [text.endswith((" ", "\t")) and not moved for text, moved in zip(texts, spaced, strict=True)]
-        return Request(pieces, 0, spaced=spaced, indented=indented)
-
-    def _gaps(self, texts: list[str], description: str, add_special_tokens: bool | None) -> Item:
-        request = self._around_gaps(texts, add_special_tokens)
-        if description and Layout.of(self.model.config).chat:  # in training it was a prompt like any other
-            request.description = self._codec.encode_chat([{"role": "user", "content": description}])
-        else:
-            request.description = self._codec.encode(description or "")
-        return {"texts": texts, "request": request}
-
-    def _prompt(self, text: str, arguments: Arguments, add_special_tokens: bool | None) -> Item:
-        layout = Layout.of(self.model.config)
-        codec = self._codec
-        if (layout.chat or (self.tokenizer.chat_template and not layout.trained)) and codec.template.is_rendered(text):
-            _refuse_template_arguments(arguments, "this prompt is rendered already")
-            return {"form": "raw", "request": Request(codec.encode_all([text], markup=True), 0)}
-        if layout.chat:
-            return self._chat([{"role": "user", "content": text}], arguments, False)
-        _refuse_template_arguments(arguments, "this model reads a string as plain text")
-        if layout.answer_tokens:
-            return {"request": Request([self._opening(add_special_tokens) + codec.encode(text)], 0)}
-        # To continue is to fill a gap at the end, and a space before it belongs to the next word.
-        request = self._around_gaps([text, ""], add_special_tokens)
-        request.pieces.pop()
-        return {"texts": [text, ""], "request": request}
-
-    def _chat(self, given: Sequence[Mapping[str, object]], arguments: Arguments, continues: bool | str | None) -> Item:
-        layout = Layout.of(self.model.config)
-        codec = self._codec
-        messages = plain_messages(given)
-        begun = len(messages) > 1 and messages[-1]["role"] == "assistant"
-        if continues and not begun:
-            raise ValueError("continue_final_message needs a chat that ends with the assistant's message to somebody.")
-        last = messages.pop() if begun and continues is not False else None
-        item: Item = {} if last is None else {"begun": last["content"]}
-        if not (layout.chat or (self.tokenizer.chat_template and not layout.answer_tokens)):
-            _refuse_template_arguments(arguments, "this model has none, or was trained without it")
-            prompt = codec.encode("\n\n".join(message["content"] for message in messages))
-            return {**item, "request": Request([prompt], 0, begun=codec.encode_inner([item.get("begun", "")])[0])}
-        codec.template.check(arguments)
-        if last is not None:
-            exchange = codec.template.exchange(messages, codec.template.answer_of(last), arguments)
-            request = Request([codec.encode_stretches(exchange.prompt)], 0)
-            request.begun = codec.encode_stretches(exchange.answer, inner=True)
-            return {**item, "form": "raw", "request": request}
-        request = Request([codec.encode_chat(messages, arguments)], 0)
-        if arguments.get("tools"):  # only the tokenizer's own parser knows its calls, and ours would drop them
-            return {"form": "raw", "tools": arguments["tools"], "request": request}
-        return {"form": "reply", "request": request}
 
     def _writer(self, settings: KLFlowGenerationConfig, fast_path: Mode) -> KLFlowModel:
         """The model, or the view of it that takes the fast path."""
@@ -329,53 +219,15 @@ class KLFlowPipeline(Pipeline):
         clean_up_tokenization_spaces: bool = False,
     ) -> list[Record]:
         outputs = item["outputs"]
-        skip = skip_special_tokens
         if return_tensors:
             return [
                 {"generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]])} for o in outputs
             ]
         tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
+        maker = RecordMaker(self._codec, skip_special_tokens, tidy)
         if outputs[0].has_gaps:
-            return [self._filled(item, output, skip, tidy) for output in outputs]
-        return [self._record(item, output, return_full_text, skip, tidy) for output in outputs]
-
-    def _filled(self, item: Item, output: SequenceState, skip: bool | None, tidy: Callable[[str], str]) -> Record:
-        """The context is never decoded, so it comes back byte for byte."""
-        shown = [
-            fill if skip is False else self._codec.without_controls(fill, data=not skip) for fill in output.generated
-        ]
-        fills = list(map(tidy, self._codec.decode_fills(item["texts"], shown, special=True)))
-        pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
-        return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
-
-    def _fields(self, item: Item, output: SequenceState, skip: bool | None) -> dict[str, str]:
-        """The new text, and apart from it the reasoning, if there is any."""
-        text = new_text(self._codec, item, _with_end(output) if skip is False else output.generated[0], skip)
-        if skip is False or (splitter := reasoning_splitter(self._codec, item)) is None:
-            return {CONTENT: text}
-        fields = splitter.split(text, finished=True)
-        if output.end_token is not None and fields[REASONING] == text.strip():  # it ignored the prompt's <think>
-            return {CONTENT: fields[REASONING]}
-        return fields if fields[REASONING] else {CONTENT: fields[CONTENT]}
-
-    def _record(
-        self, item: Item, output: SequenceState, full: bool, skip: bool | None, tidy: Callable[[str], str]
-    ) -> Record:
-        given = item["given"]
-        fields = {name: tidy(text) for name, text in self._fields(item, output, skip).items()}
-        if full and isinstance(given, Chat):
-            if "begun" in item:
-                *earlier, last = given.messages
-                return {"generated_text": [*earlier, {**last, CONTENT: item["begun"] + fields[CONTENT]}]}
-            if "tools" in item and getattr(self.tokenizer, "response_template", None):
-                prompt = output.request.pieces[0]
-                fields = self.tokenizer.parse_response(_with_end(output), prefix=prompt, tools=item["tools"])
-            return {"generated_text": [*given.messages, {"role": "assistant", CONTENT: "", **fields}]}
-        text = fields.pop(CONTENT)
-        if full:
-            glued = "texts" not in item and given[-1:].strip() and text[:1].strip()  # an answer is no part of a prompt
-            text = given + "\n" * bool(glued) + text
-        return {"generated_text": text, **fields}
+            return [maker.filled(item, output) for output in outputs]
+        return [maker.record(item, output, return_full_text) for output in outputs]
 
     def get_iterator(
         self,

@@ -17,9 +17,10 @@ from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
+from hf_klflow.generation.records import Record
 from hf_klflow.generation.settings import KLFlowGenerationConfig, sampler_names
 from hf_klflow.model.bundled import BUNDLED, DEFAULT
-from hf_klflow.pipeline import KLFlowPipeline, Record
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import REASONING
 

@@ -19,13 +19,14 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.block_loop import finish_sequences, start_sequences
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import call_seed, is_open_ended
+from hf_klflow.generation.records import reasoning_splitter
 from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.prompts import Prompt, PromptReader
 from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
-from hf_klflow.pipeline import KLFlowPipeline, reasoning_splitter
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import CONTENT
 

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import jinja2
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.items import Item
+from hf_klflow.generation.records import new_text
 from hf_klflow.generation.sequence_state import Request
 from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
-from hf_klflow.pipeline import Item, KLFlowPipeline, new_text
+from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.chat import Arguments, TemplateArgumentError
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
