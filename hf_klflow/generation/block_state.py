@@ -35,7 +35,7 @@ class BlockState:
     @property
     def has_filler(self) -> bool:
         """Whether the end token fills what the text leaves of a slot."""
-        return self.sequence.has_gaps or self.canvas.roles[-1] == ANSWER
+        return self.sequence.has_gaps or ANSWER in self.canvas.roles
 
     def is_early(self, slot: int, offset: int) -> bool:
         """Whether a text that ended at this position would be shorter than `min_new_tokens`."""

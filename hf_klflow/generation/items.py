@@ -61,9 +61,8 @@ class ItemMaker:
     def prompt(self, text: str, arguments: Arguments, add_special_tokens: bool | None) -> Item:
         layout = self.layout
         codec = self.codec
-        if (layout.chat or (self.codec.tokenizer.chat_template and not layout.trained)) and codec.template.is_rendered(
-            text
-        ):
+        has_template = layout.chat or (codec.tokenizer.chat_template and not layout.trained)
+        if has_template and codec.template.is_rendered(text):
             refuse_template_arguments(arguments, "this prompt is rendered already")
             return {"form": "raw", "request": Request(codec.encode_all([text], markup=True), 0)}
         if layout.chat:
@@ -85,7 +84,7 @@ class ItemMaker:
             raise ValueError("continue_final_message needs a chat that ends with the assistant's message to somebody.")
         last = messages.pop() if begun and continues is not False else None
         item: Item = {} if last is None else {"begun": last["content"]}
-        if not (layout.chat or (self.codec.tokenizer.chat_template and not layout.answer_tokens)):
+        if not (layout.chat or (codec.tokenizer.chat_template and not layout.answer_tokens)):
             refuse_template_arguments(arguments, "this model has none, or was trained without it")
             prompt = codec.encode("\n\n".join(message["content"] for message in messages))
             return {**item, "request": Request([prompt], 0, begun=codec.encode_inner([item.get("begun", "")])[0])}

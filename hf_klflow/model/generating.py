@@ -151,6 +151,8 @@ class KLFlowGenerationMixin:
             request.pieces[0] = layout.truncated(prompt) if truncation else prompt
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
+        if tokenizer is None and gap_mask is not None and layout.single_line_gaps:
+            tokenizer = self._own_tokenizer
         codec = self._codec(
             tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
         )

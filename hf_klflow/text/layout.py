@@ -31,6 +31,7 @@ class Layout:
         prompt_dropout: The share that it showed without their prompt, for guidance.
         close_token_id: Follows a text with gaps, and an answer's slot. A masked parent predicts worse without it.
         drops_filler: Whether filler that `confident` has made final leaves the canvas, so that a gap closes up.
+        single_line_gaps: Whether no fill in training held a line break. For `confident`, one then ends a fill.
     """
 
     length: int
@@ -49,6 +50,7 @@ class Layout:
     prompt_dropout: float = 0.0
     close_token_id: int | None = None
     drops_filler: bool = False
+    single_line_gaps: bool = False
 
     @classmethod
     def of(cls, config: PreTrainedConfig) -> "Layout":

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from kit import STORIES
 from parents import tiny_parent
 from peft import LoraConfig, get_peft_model
+from safetensors.torch import load_file
 from transformers import pipeline
 
 from hf_klflow.network.int8 import int8_is_available
@@ -69,7 +70,11 @@ def test_recipe_makes_an_adapter_that_fills_gaps_and_can_learn_on(canvases, toke
     flags = [f"--{name}={tmp_path / path}" for name, path in {**paths, "functions": "functions.json"}.items()]
     train = runpy.run_path(str(RECIPES / "infill/train.py"))["main"]
     train([*flags, "--tokens=1500", f"--output-dir={tmp_path}/first"])
-    train([*flags, "--tokens=1500", f"--output-dir={tmp_path}/second", f"--adapter={tmp_path}/first", "--seed=1"])
+    more = [f"--adapter={tmp_path}/first", "--seed=1", "--frozen-layers=1"]
+    train([*flags, "--tokens=1500", f"--output-dir={tmp_path}/second", *more])
+    first, second = (load_file(tmp_path / name / "adapter_model.safetensors") for name in ("first", "second"))
+    for layer, frozen in ((".layers.0.", True), (".layers.1.", False)):
+        assert {first[name].equal(second[name]) for name in first if layer in name} == {frozen}
     pipe = pipeline("kl-flow-generation", model=str(tmp_path / "second"))
     assert pipe.model.config.canvas_layout["drops_filler"] and pipe.generation_config.sampler == "confident"
     assert len(pipe("def f(x):\n<mask>", description="Add one.")[0]["fills"]) == 1

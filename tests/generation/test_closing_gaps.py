@@ -9,13 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from parents import converted, lay_out
 
-from hf_klflow import KLFlowGenerationConfig
+from hf_klflow import KLFlowGenerationConfig, KLFlowPipeline
 from hf_klflow.evaluation.timing import counting_calls
 from hf_klflow.generation.decoders.confident import _Commitments
+from hf_klflow.generation.decoders.gap_ends import with_cost_of_going_on, without_doubled_words
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.converted import bind
 from hf_klflow.network.guidance import GuidedDenoiser
 from hf_klflow.text.canvas import GAP, IGNORE, MASKED, TEXT, UNMASKED, Canvas
+from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
 
@@ -112,3 +114,45 @@ def test_closing_gaps_keep_to_their_number_of_calls(seed, steps, filler_bias, ca
     with counting_calls(model.backbone) as calls:
         model.generate(ids, gap_mask=ids < 0, sampler="confident", top_k=0, seed=seed, **pace)
     assert len(calls) <= (steps if capped else 1 + GAPS["gap_tokens"])
+
+
+@pytest.mark.parametrize(
+    ("probabilities", "ends"),
+    [
+        ([0.75, 0.03, 0.02, 0.2], False),  # one sure way to go on, as in code
+        ([0.3, 0.25, 0.25, 0.2], True),  # many unsure ways, as in prose
+        ([0.33, 0.33, 0.33, 0.01], False),
+        ([0.0, 0.0, 0.0, 1.0], True),
+    ],
+)
+def test_a_fill_ends_rather_than_go_on_in_one_of_many_ways(probabilities, ends):
+    logits = torch.tensor([probabilities] * 2).log()
+    scores = with_cost_of_going_on(logits, END, torch.tensor([True, False]))
+    assert (scores[0].argmax() == END) == ends and scores[1].equal(logits[1])
+
+
+@pytest.mark.parametrize(
+    ("before", "fill", "after", "kept"),
+    [
+        (" in", " the the the", " park", " the"),
+        (" in the", " the", " park", ""),
+        (" in", " a the the", " the park", " a"),
+        (" in", " the", " theory", " the"),
+        (" in", " the the", "-park", " the the"),
+        ("f(g(x)", ")", ")", ")"),
+        (" the", "", " the", ""),
+    ],
+)
+def test_only_whole_words_are_undoubled(tokenizer, before, fill, after, kept):
+    codec = TextCodec(tokenizer)
+    assert codec.decode_inner(without_doubled_words(codec, *codec.encode_inner([before, fill, after]))) == kept
+
+
+@pytest.mark.parametrize("single_line", [True, False])
+def test_a_line_break_ends_a_gap_of_one_line_but_no_other_text_in_its_batch(tokenizer, single_line):
+    marks = dict.fromkeys(("start_token_id", "end_token_id", "close_token_id"), tokenizer.eos_token_id)
+    model = lay_out(converted("bert", vocab_size=len(tokenizer)), **GAPS | marks, single_line_gaps=single_line)
+    model.get_output_embeddings().bias.data[tokenizer.encode("\n", add_special_tokens=False)] += 50
+    pipe = KLFlowPipeline(model, tokenizer)
+    [[gap], [text]] = pipe(["a<mask>b", "a"], sampler="confident", tokens_per_step=1, max_new_tokens=2, batch_size=2)
+    assert (gap["fills"], text["generated_text"]) == (["" if single_line else "\n\n"], "a\n\n")

@@ -65,6 +65,7 @@ def converted(name: str, tokenizer: PreTrainedTokenizerBase) -> KLFlowModel:
         close_token_id=tokenizer.sep_token_id,
         gap_tokens=GAP_TOKENS,
         drops_filler=True,
+        single_line_gaps=True,
         masked_share=1 - FLOW_SHARE,
         tokenizer_size=len(tokenizer),
         trained=True,

@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +15,16 @@ from torch import Tensor
 from hf_klflow.flow.noise import fork, uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.decoders.gap_ends import (
+    with_cost_of_going_on,
+    with_line_breaks_as_filler,
+    without_doubled_words,
+)
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.text.lanes import until_end
 
 # Factors on a token's probability when a blank beside it is surer, and when that one has chosen the same token too.
 NEIGHBOUR, DOUBLED_TOKEN = 0.5, 0.01
@@ -94,12 +101,32 @@ class _Commitments:
                 self.tokens[place] = self.tokens[place - 1]
                 self.final[place] = True
 
+    def drop_doubled_words(self, block: BlockState) -> None:
+        """Once all is final. A parent that is unsure where a gap ends often writes the word that follows it."""
+        codec = block.sequence.codec
+        if not self.closes_up or self.blanks() or codec is None or self.filler is None:
+            return
+        given = block.canvas.tokens
+        for slot, span in zip(self.slots, block.canvas.slots, strict=True):
+            fill = until_end(self.tokens[slot.start : slot.stop], [self.filler])
+            fill = without_doubled_words(codec, given[: span.start], fill, given[span.stop :])
+            self.tokens[slot.start : slot.stop] = fill + [self.filler] * (len(slot) - len(fill))
+
+
+class _GapEnds(NamedTuple):
+    """Which rules of `gap_ends.py` hold at each open position. `None` is nowhere."""
+
+    single_line: Tensor | None
+    line_breaks: Tensor | None
+    weighs_rest: Tensor | None
+
 
 def _predict(
-    denoiser: Denoiser, token_sampler: TokenSampler, states: list[_Commitments], quantiles: Tensor
+    denoiser: Denoiser, token_sampler: TokenSampler, states: list[_Commitments], quantiles: Tensor, ends: _GapEnds
 ) -> Iterator[tuple[int, float]]:
     """One network call. Gives a token and its probability for each blank, block by block."""
     device = denoiser.batch.device
+    filler = denoiser.parts.layout.end_token_id or 0
     tokens = upload([token for state in states for token in state.tokens], device)
     final = [flag for state in states for flag in state.final]
     blanks = upload([place for place, flag in enumerate(final) if not flag], device)
@@ -112,9 +139,12 @@ def _predict(
     for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden[blanks])):
         rows = blanks[tile]
         logits = token_sampler.logits(head, denoiser.prior, rows)
+        if ends.single_line is not None and ends.line_breaks is not None:
+            logits = with_line_breaks_as_filler(logits, ends.line_breaks, filler, ends.single_line[rows])
         if banned is not None:
-            logits[:, denoiser.parts.layout.end_token_id].masked_fill_(banned[tile], -torch.inf)
-        drawn = token_sampler.draw(logits, quantiles[rows], rows)[:, None]
+            logits[:, filler].masked_fill_(banned[tile], -torch.inf)
+        scores = logits if ends.weighs_rest is None else with_cost_of_going_on(logits, filler, ends.weighs_rest[rows])
+        drawn = token_sampler.draw(scores, quantiles[rows], rows)[:, None]
         results.append(torch.cat([drawn.float(), logits.softmax(-1).gather(-1, drawn)], 1))
     return ((int(token), probability) for token, probability in torch.cat(results).tolist())
 
@@ -123,22 +153,40 @@ class ConfidentDecoder(Decoder):
     def check(self) -> None:
         self.require_posterior()
 
+    def _rules_for_gaps(
+        self, token_sampler: TokenSampler, blocks: Sequence[BlockState]
+    ) -> tuple[TokenSampler, _GapEnds]:
+        layout = self.parts.layout
+        device = self.parts.device
+        codec = blocks[0].sequence.codec
+        places = [(block, offset) for block in blocks for width in block.widths for offset in range(width)]
+
+        def anywhere(flags: list[bool]) -> Tensor | None:
+            return upload(flags, device, torch.bool) if any(flags) else None
+
+        single_line = anywhere([layout.single_line_gaps and block.sequence.has_gaps for block, _ in places])
+        line_breaks = upload(codec.line_break_tokens, device) if codec and single_line is not None else None
+        # Filler waits for the text before it, and then competes as any token does. Only an empty fill needs more.
+        waits = layout.drops_filler and bool(self.settings.tokens_per_step)
+        competes = anywhere([waits and block.sequence.has_gaps and offset > 0 for block, offset in places])
+        if competes is not None and token_sampler.in_slot is not None:
+            token_sampler = dataclasses.replace(token_sampler, in_slot=token_sampler.in_slot & ~competes)
+        return token_sampler, _GapEnds(single_line, line_breaks, competes if self.settings.top_k == 1 else None)
+
     def decode(
         self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
     ) -> Iterator[None]:
         states = [_Commitments(block) for block in blocks]
-        if all(state.closes_up for state in states) and self.settings.tokens_per_step:
-            # Filler waits for the text before it, and then competes as any token does. Only an empty fill needs more.
-            first = [offset == 0 for block in blocks for width in block.widths for offset in range(width)]
-            token_sampler = dataclasses.replace(token_sampler, in_slot=upload(first, denoiser.batch.device, torch.bool))
+        token_sampler, ends = self._rules_for_gaps(token_sampler, blocks)
         keys = denoiser.batch.position_keys(denoiser.batch.keys)
         for step in itertools.count():
             if not any(state.blanks() for state in states):
                 return
-            predictions = _predict(denoiser, token_sampler, states, uniform(fork(keys, step)))
+            predictions = _predict(denoiser, token_sampler, states, uniform(fork(keys, step)), ends)
             for block, state in zip(blocks, states, strict=True):
                 for place in state.blanks():
                     state.tokens[place], state.confidence[place] = next(predictions)
                 state.commit(self.settings, step)
+                state.drop_doubled_words(block)
                 block.overwrite(iter(state.tokens), iter(state.confidence))
             yield

@@ -201,6 +201,7 @@ def plan_tasks(
         answer_tokens=answer_tokens,
         gap_tokens=gap_tokens,
         close_token_id=close,
+        single_line_gaps=old.single_line_gaps and not (training and "spans" in weights),
         chat=chat,
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,
