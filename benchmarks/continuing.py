@@ -10,12 +10,11 @@ Entropy and repeated trigrams are counted in the scorer's tokens, so that rows o
 
 import argparse
 import json
-import re
 import sys
 import time
 from pathlib import Path
 
-import yaml
+from rows import settings_of
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.cli.models import load_tokenizer, locate
@@ -82,7 +81,7 @@ def main() -> None:
     for row in ["real", *args.rows]:
         name = row if row == "real" else f"{Path(args.model).name}: {row}"
         if name not in results["rows"]:
-            settings = {key: yaml.safe_load(value) for key, value in re.findall(r"(\w+)=([^,]+)", row)}
+            settings = settings_of(row)
             settings |= dict.fromkeys(("min_new_tokens", "max_new_tokens") if args.force else (), args.tokens)
             written = {} if row == "real" else write(pipe, openings, settings)
             results["rows"][name] = scorer(openings, written.get("texts", real)) | written

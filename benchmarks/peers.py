@@ -1,4 +1,4 @@
-"""GPT-2 in other CPU engines. Each is optional: `pip install ctranslate2 gguf`, and llama.cpp's `llama-server`."""
+"""GPT-2 or a Llama in other CPU engines. Each is optional: `pip install ctranslate2 gguf`, and `llama-server`."""
 
 import contextlib
 import importlib.util
@@ -10,19 +10,32 @@ import time
 import urllib.request
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
-from transformers import GPT2LMHeadModel, PreTrainedTokenizerBase
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
+
+if TYPE_CHECKING:
+    import gguf
 
 TOP_K = 50
 Ids = list[list[int]]
 
 
+class Sampling(NamedTuple):
+    """In the names of transformers."""
+
+    temperature: float
+    top_k: int
+    repetition_penalty: float
+    max_new_tokens: int
+
+
 class Engine(NamedTuple):
     write: Callable[[Ids, int], object]  # samples exactly so many tokens after each prompt
     predict: Callable[[list[int], range], torch.Tensor]  # the logits after each of these positions of a text
+    answer: Callable[[list[int], Sampling], str] | None = None  # writes after one prompt, up to the end token
 
 
 def ctranslate2_engines(name: str, tokenizer: PreTrainedTokenizerBase, folder: Path) -> dict[str, Engine]:
@@ -43,32 +56,58 @@ def ctranslate2_engines(name: str, tokenizer: PreTrainedTokenizerBase, folder: P
     def predict(ids: list[int], positions: range) -> torch.Tensor:
         return torch.as_tensor(np.array(generator.forward_batch([ids])))[0, positions]
 
-    return {"CTranslate2, int8": Engine(write, predict)}
+    def answer(ids: list[int], sampling: Sampling) -> str:
+        [result] = generator.generate_batch(
+            [tokenizer.convert_ids_to_tokens(ids)],
+            include_prompt_in_result=False,
+            max_length=sampling.max_new_tokens,
+            sampling_topk=sampling.top_k,
+            sampling_temperature=sampling.temperature,
+            repetition_penalty=sampling.repetition_penalty,
+        )
+        return tokenizer.decode(result.sequences_ids[0], skip_special_tokens=True)
+
+    return {"CTranslate2, int8": Engine(write, predict, answer)}
 
 
-def _write_gguf(model: GPT2LMHeadModel, tokenizer: PreTrainedTokenizerBase, kind: str, path: Path) -> None:
+def _describe(config: PreTrainedConfig, writer: "gguf.GGUFWriter") -> None:
+    writer.add_context_length(config.max_position_embeddings)
+    writer.add_embedding_length(config.hidden_size)
+    writer.add_block_count(config.num_hidden_layers)
+    writer.add_head_count(config.num_attention_heads)
+    if config.model_type == "gpt2":
+        writer.add_feed_forward_length(4 * config.hidden_size)
+        writer.add_layer_norm_eps(config.layer_norm_epsilon)
+    else:
+        writer.add_feed_forward_length(config.intermediate_size)
+        writer.add_head_count_kv(config.num_key_value_heads)
+        writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+        writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
+
+
+def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, kind: str, path: Path) -> None:
+    """Prompts come as ids, so of the tokenizer only the spelling of its tokens matters."""
     import gguf
 
-    config, writer = model.config, gguf.GGUFWriter(path, "gpt2")
-    writer.add_context_length(config.n_positions)
-    writer.add_embedding_length(config.n_embd)
-    writer.add_feed_forward_length(4 * config.n_embd)
-    writer.add_block_count(config.n_layer)
-    writer.add_head_count(config.n_head)
-    writer.add_layer_norm_eps(config.layer_norm_epsilon)
+    config = model.config
+    writer = gguf.GGUFWriter(path, config.model_type)
+    _describe(config, writer)
     writer.add_tokenizer_model("gpt2")
     writer.add_tokenizer_pre("gpt-2")
     writer.add_token_list(tokenizer.convert_ids_to_tokens(range(config.vocab_size)))
     writer.add_token_merges(list(map(" ".join, json.loads(tokenizer.backend_tokenizer.to_str())["model"]["merges"])))
     writer.add_bos_token_id(tokenizer.bos_token_id)
     writer.add_eos_token_id(tokenizer.eos_token_id)
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.GPT2, config.n_layer)
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[config.model_type.upper()], config.num_hidden_layers)
     for name, weight in model.named_parameters():
         values, stored = weight.detach(), None
-        if weight.ndim == 2 and ".h." in name:
-            values, stored = values.T, gguf.GGMLQuantizationType[kind]
-        elif "wte" in name:  # it is the head too, which llama.cpp's own recipes keep more exact
+        if weight is model.get_input_embeddings().weight:  # it is the head too, which llama.cpp keeps more exact
             stored = gguf.GGMLQuantizationType.Q8_0
+        elif weight.ndim == 2 and "wpe" not in name:
+            values = values.T if config.model_type == "gpt2" else values
+            stored = gguf.GGMLQuantizationType[kind]
+        if "q_proj" in name or "k_proj" in name:  # llama.cpp rotates neighbouring channels, and transformers halves
+            values = values.unflatten(0, (-1, 2, config.head_dim // 2)).transpose(1, 2).flatten(0, 2)
         values = values.contiguous().numpy()
         values = values if stored is None else gguf.quants.quantize(values, stored)
         writer.add_tensor(names.get_name(name, (".weight", ".bias")), values, raw_dtype=stored)
@@ -127,14 +166,32 @@ def _llama_engine(ask: Callable[..., object], tokenizer: PreTrainedTokenizerBase
             row[[entry["id"] for entry in entries]] = torch.tensor([entry["logprob"] for entry in entries])
         return logits
 
-    return Engine(write, predict)
+    def answer(ids: list[int], sampling: Sampling) -> str:
+        reply = ask(
+            prompt=ids,
+            n_predict=sampling.max_new_tokens,
+            samplers=["penalties", "top_k", "temperature"],
+            repeat_penalty=sampling.repetition_penalty,
+            repeat_last_n=len(ids) + sampling.max_new_tokens,
+            top_k=sampling.top_k,
+            temperature=sampling.temperature,
+            logit_bias=banned,
+            return_tokens=True,
+        )
+        return tokenizer.decode(reply["tokens"], skip_special_tokens=True)
+
+    return Engine(write, predict, answer)
 
 
 def llama_engines(
-    model: GPT2LMHeadModel, tokenizer: PreTrainedTokenizerBase, folder: Path, stack: contextlib.ExitStack
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    folder: Path,
+    stack: contextlib.ExitStack,
+    kinds: tuple[str, ...] = ("Q8_0", "Q4_0"),
 ) -> dict[str, Engine]:
     engines = {}
-    for kind in ("Q8_0", "Q4_0") if shutil.which("llama-server") and importlib.util.find_spec("gguf") else ():
+    for kind in kinds if shutil.which("llama-server") and importlib.util.find_spec("gguf") else ():
         if not (path := folder / f"{kind}.gguf").exists():
             _write_gguf(model, tokenizer, kind, path)
         ask = stack.enter_context(_llama_server(path, slots=8))

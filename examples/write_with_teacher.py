@@ -15,39 +15,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 from transformers import MinPLogitsWarper, PreTrainedModel
-from transformers.cache_utils import Cache, DynamicLayer
+from transformers.cache_utils import Cache
 
 from hf_klflow import KLFlowModel
 from hf_klflow.cli.models import load_tokenizer, locate
 from hf_klflow.common.hardware import default_device
 from hf_klflow.data import load_data
+from hf_klflow.network.in_place_cache import InPlaceLayer
 
 OPENING_TOKENS = (8, 12, 16, 24, 32)
 MIN_P = 0.05
 MOST_REPEATED_TRIGRAMS = 0.16
-
-
-class InPlaceLayer(DynamicLayer):
-    """transformers' cache copies all of its keys in every step, which is most of a small model's time."""
-
-    def __init__(self, length: int) -> None:
-        super().__init__()
-        self.length = length
-        self.store: Tensor | None = None
-
-    def update(self, keys: Tensor, values: Tensor, *args: object, **kwargs: object) -> tuple[Tensor, Tensor]:
-        start = self.get_seq_length()
-        stop = start + keys.shape[2]
-        if self.store is None:
-            self.lazy_initialization(keys, values)
-            self.store = keys.new_empty(2, *keys.shape[:2], self.length, keys.shape[3])
-        self.store[:, :, :, start:stop] = torch.stack([keys, values])
-        self.keys, self.values = self.store[:, :, :, :stop]
-        return self.keys, self.values
-
-    def batch_select_indices(self, indices: Tensor) -> None:
-        assert self.store is not None
-        self.store = self.store[:, indices]
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ EXAMPLES = [
     "Tom lost his <mask>. He was very <mask>, so he asked his mom for help.",
     "Once upon a time, there was a <mask> who loved to <mask>. One day, it started to rain.",
 ]
+QUESTIONS = ["Why is recycling important?", "How do I make a cup of tea?", "What is a volcano?"]
 
 
 def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline | None) -> None:
@@ -71,7 +72,7 @@ def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline 
             length = slider("Most new tokens", usual, 2 * min(layout.length, 1024))
             gap = slider("Most tokens in a gap", saved.max_gap_tokens, layout.gap_tokens or saved.max_gap_tokens)
             if examples:
-                gr.Examples([[example] for example in EXAMPLES], text)
+                gr.Examples([[example] for example in (QUESTIONS if layout.chat else EXAMPLES)], text)
     run = gr.State({})  # one for each visitor. Gradio's own `cancels` can swallow the next click on Write.
     controls = [text, sampler, steps, lanes, seed, length, gap, run]
     options = {"show_progress": "hidden"}

@@ -11,7 +11,9 @@ Three things prevent that here:
 - Each position has its own scale, and is rounded to two 7-bit digits, which go through the kernel as two rows.
 """
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +28,12 @@ def int8_is_available() -> bool:
     has_kernel = hasattr(torch.ops.quantized, "linear_with_input_q_dq_qweight_dq_output_fp32")
     has_tensors = hasattr(torch, "_make_per_channel_quantized_tensor")
     return has_kernel and has_tensors and torch.backends.quantized.engine in ("x86", "fbgemm")
+
+
+@functools.cache
+def _kernel() -> Callable[[Tensor, float, int, torch.ScriptObject], Tensor]:
+    """Without its wrapper, which checks the arguments in Python and took a twentieth of a step."""
+    return torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default.op
 
 
 def matrix_of(layer: nn.Module) -> Tensor:
@@ -63,14 +71,14 @@ class Int8Matrix:
 
     def __call__(self, x: Tensor, two_digits: bool) -> Tensor:
         """x @ matrixᵀ. A row's result does not depend on the other rows."""
-        x = torch.addcmul(self.input_shift, x.detach(), self.input_scale)
-        unit = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12).div_(INPUT_RANGE)
-        digits = x.div_(unit)  # the kernel rounds them
+        x = torch.addcmul(self.input_shift, x.detach() if x.requires_grad else x, self.input_scale)
+        size = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12)
         if two_digits:
+            digits = x.div_(size.div_(INPUT_RANGE))
             first = digits.round()
             digits = torch.stack([first, digits.sub_(first).mul_(2 * INPUT_RANGE)])
-        kernel = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default
-        product = kernel(digits, 1.0, INPUT_RANGE + 1, self.packed)
-        if two_digits:
-            product = product[0].add_(product[1], alpha=1 / (2 * INPUT_RANGE))
-        return torch.addcmul(self.offset, product, unit, out=product)
+            products = _kernel()(digits, 1.0, INPUT_RANGE + 1, self.packed)
+            product = products[0].add_(products[1], alpha=1 / (2 * INPUT_RANGE))
+        else:  # the kernel rounds its input to multiples of its second argument
+            product = _kernel()(x.div_(size), 1 / INPUT_RANGE, INPUT_RANGE + 1, self.packed)
+        return torch.addcmul(self.offset, product, size, out=product)

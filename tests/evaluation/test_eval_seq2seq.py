@@ -1,5 +1,6 @@
 import math
 
+import jinja2
 import pytest
 import torch
 from transformers import BertConfig, BertModel, BertTokenizer
@@ -85,3 +86,13 @@ def test_the_command_scores_the_pipelines_answers(klflow_eval, metric, make_flow
 
 def test_the_command_refuses_plain_text(klflow_eval, jsonl):
     assert "--prompt-column" in klflow_eval("seq2seq", "--data", jsonl([{"text": "Hi."}]), fails=True)
+
+
+@pytest.mark.filterwarnings("ignore:This converted model")
+@pytest.mark.parametrize("measure", [["seq2seq", "--samples=1", "--max-new-tokens=2"], ["likelihood"]])
+def test_pairs_reach_an_untrained_chat_parent_through_its_template(klflow_eval, make_llama, saved, jsonl, measure):
+    parent, tokenizer = make_llama()
+    tokenizer.chat_template = "{% if messages[0].content == 'Why?' %}{{ raise_exception('It was asked.') }}{% endif %}"
+    flags = ["--model", saved((parent, tokenizer)), "--data", jsonl([{"prompt": "Why?", "completion": "So."}])]
+    with pytest.raises(jinja2.TemplateError, match="It was asked"):
+        klflow_eval(*measure, *flags)

@@ -12,6 +12,8 @@ from hf_klflow.evaluation.generating import Prompt
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.settings import DEFAULTS
 from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.layout import Layout
 
 if TYPE_CHECKING:
     from hf_klflow.data.splits.sources import Split
@@ -81,6 +83,17 @@ def prompts_and_answers(rows: list[Row]) -> tuple[list[Prompt], list[str]]:
         if chat[index]["role"] == "assistant" and chat[index].get("weight") != 0
     ]
     return [chat[:index] for chat, index in turns], [chat[index]["content"] for chat, index in turns]
+
+
+def as_asked(pipe: KLFlowPipeline, prompts: list[Prompt]) -> list[Prompt]:
+    """An untrained chat parent would continue a plain prompt. It is asked through its template, as in training."""
+    if Layout.of(pipe.model.config).trained or not pipe.tokenizer.chat_template:
+        return prompts
+    is_rendered = TextCodec(pipe.tokenizer).template.is_rendered
+    return [
+        [{"role": "user", "content": prompt}] if isinstance(prompt, str) and not is_rendered(prompt) else prompt
+        for prompt in prompts
+    ]
 
 
 def add_settings(parser: argparse.ArgumentParser, *, without: Collection[str], swept: Collection[str] = ()) -> None:

@@ -6,6 +6,7 @@ from hf_klflow.cli.data import count
 from hf_klflow.cli.eval.eval_data import (
     Measured,
     add_data_arguments,
+    as_asked,
     describe_run,
     plain_texts,
     prompts_and_answers,
@@ -43,7 +44,7 @@ def measure(args: argparse.Namespace) -> Measured:
     result = score_likelihood(
         texts,
         pipe,
-        prompts=prompts,
+        prompts=prompts and as_asked(pipe, prompts),
         num_draws=args.num_draws,
         sampler=args.sampler,
         tokens_per_step=args.tokens_per_step,

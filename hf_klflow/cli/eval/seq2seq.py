@@ -44,6 +44,7 @@ def measure(args: argparse.Namespace) -> Measured:
     rows, source = eval_data.read_data(args, args.limit)
     prompts, references = eval_data.prompts_and_answers(rows)
     pipe = load_pipeline(args)
+    prompts = eval_data.as_asked(pipe, prompts)
     answers = generate(pipe, [Input(prompt) for prompt in prompts], args.seed, batch_size=args.batch_size, **settings)
     result = score_seq2seq(
         answers,

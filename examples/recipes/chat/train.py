@@ -1,0 +1,88 @@
+"""Trains `bundled-chat`: LoRA on SmolLM2, which then writes its own answers in lanes. Run it again to resume.
+
+python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/chat
+"""
+
+import argparse
+import itertools
+import json
+import re
+import sys
+from pathlib import Path
+
+from peft import LoraConfig
+from transformers import AutoTokenizer
+
+from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.sentences import SENTENCE, find_breaks, has_final_mark
+from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
+
+sys.path.append(str(Path(__file__).parents[1]))
+from int8_lora import use_int8
+
+LANES, LANE_TOKENS = 5, 44
+LONE_FIRST_ITEM = re.compile(r"\n1\. [^\n]*\Z")
+
+
+def whole_answer(row: dict[str, str], codec: TextCodec) -> str | None:
+    """The answer up to its last whole sentence. `None` if it has none, or one that is longer than a lane."""
+    tokens = codec.encode(row["text"])
+    ends = [place for place, kind in enumerate(find_breaks(codec, tokens)) if kind == SENTENCE]
+    if row["ended"]:
+        ends.append(len(tokens))
+    else:
+        while ends and (not has_final_mark(text := codec.decode(tokens[: ends[-1]])) or LONE_FIRST_ITEM.search(text)):
+            ends.pop()
+    if not ends or any(stop - start > LANE_TOKENS for start, stop in itertools.pairwise([0, *ends])):
+        return None
+    return codec.decode(tokens[: ends[-1]]).strip()
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--answers", required=True, type=Path, help="from ask_parent.py")
+    parser.add_argument("--output-dir", required=True)
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--epochs", type=float, default=1.5)
+    args = parser.parse_args(argv)
+
+    tokenizer = AutoTokenizer.from_pretrained(args.model)
+    codec = TextCodec(tokenizer)
+    rows = [json.loads(line) for line in args.answers.read_text(encoding="utf-8").splitlines()]
+    pairs = [{"prompt": row["prompt"], "completion": text} for row in rows if (text := whole_answer(row, codec))]
+    tokens = sum(len(codec.encode(pair["completion"])) for pair in pairs)
+    print(f"Kept {len(pairs)} of {len(rows)} answers, with {tokens} tokens.", flush=True)
+
+    training = KLFlowTrainingArguments(
+        args.output_dir,
+        num_train_epochs=args.epochs,
+        per_device_train_batch_size=3,
+        gradient_accumulation_steps=2,
+        train_sampling_strategy="group_by_length",
+        lanes=f"1=1,2=1,{LANES}=14",
+        lane_tokens=LANE_TOKENS,
+        answer_tokens=LANES * LANE_TOKENS,
+        learning_rate=1e-3,
+        embedding_learning_rate=3e-3,
+        warmup_steps=10,
+        warmdown_steps=0.6,
+        logging_steps=10,
+        save_steps=50,
+        save_total_limit=2,
+    )
+    trainer = KLFlowTrainer(
+        KLFlowModel.from_language_model(args.model, dtype="float32"),
+        training,
+        train_dataset=pairs,
+        processing_class=tokenizer,
+        peft_config=LoraConfig(r=8, lora_alpha=24),
+    )
+    use_int8(trainer.model)
+    trainer.train(last_whole_checkpoint(args.output_dir))
+    trainer.save_model()
+    trainer.save_state()
+
+
+if __name__ == "__main__":
+    main()
