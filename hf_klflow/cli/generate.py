@@ -65,7 +65,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled
         "--fast-path",
         choices=FAST_PATHS,
         default="on",
-        help="int8 weights for wide float32 models on a CPU; rough is faster and less exact (default: on)",
+        help="int8 weights for wide models on a CPU; rough is faster and less exact (default: on)",
     )
 
 

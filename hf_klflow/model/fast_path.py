@@ -29,6 +29,7 @@ logger = logging.get_logger("transformers.hf_klflow")
 
 Mode = bool | Literal["rough"]
 NARROWEST_MODEL, NARROWEST_LAYER = 512, 128  # narrower ones gain nothing
+PACKED_DTYPES = (torch.float32, torch.bfloat16)
 FEWEST_INPUTS = 16  # a layer that sees fewer in the sample, such as a rare expert, stays as it is
 LARGEST_KL = 0.03  # nats from float32
 MASK_EVERY = 6
@@ -49,7 +50,7 @@ def _can_be_packed(layer: nn.Module) -> bool:
     weight = layer.weight
     if type(weight) is not nn.Parameter:  # quantised or sharded
         return False
-    return weight.device.type == "cpu" and weight.dtype == torch.float32 and min(weight.shape) >= NARROWEST_LAYER
+    return weight.device.type == "cpu" and weight.dtype in PACKED_DTYPES and min(weight.shape) >= NARROWEST_LAYER
 
 
 def _layers_to_pack(model: KLFlowModel) -> dict[str, nn.Module]:
@@ -73,7 +74,9 @@ def _is_within(name: str, outer: str | None) -> bool:
 
 def _matrix(layer: nn.Module) -> Tensor:
     update = lora_update(layer)
-    return matrix_of(layer) if update is None else matrix_of(layer.base_layer).addmm(update.up, update.down)
+    if update is None:
+        return matrix_of(layer).float()
+    return matrix_of(layer.base_layer).float().addmm(update.up, update.down)
 
 
 def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
@@ -119,8 +122,9 @@ def _pack(model: KLFlowModel, layers: Mapping[str, nn.Module], ids: Tensor) -> _
     inputs: dict[str, Tensor] = {}
 
     def record(name: str, x: Tensor) -> Tensor:
-        inputs[name] = x.reshape(-1, x.shape[-1])[1:].clone()  # the first position is an outlier in most models
-        return F.linear(x, _matrix(layers[name]))
+        rows = x.reshape(-1, x.shape[-1])[1:]  # the first position is an outlier in most models
+        inputs[name] = rows.to(torch.float32, copy=True)
+        return F.linear(x.float(), _matrix(layers[name]))
 
     exact = _logits(_view(model, layers, {name: functools.partial(record, name) for name in layers}), ids)
     fitted = {name: Int8Matrix(_matrix(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}

@@ -70,7 +70,7 @@ class Int8Matrix:
         self.offset = matrix @ mean
 
     def __call__(self, x: Tensor, two_digits: bool) -> Tensor:
-        """x @ matrixᵀ. A row's result does not depend on the other rows."""
+        """x @ matrixᵀ, in float32. A row's result does not depend on the other rows."""
         x = torch.addcmul(self.input_shift, x.detach() if x.requires_grad else x, self.input_scale)
         size = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12)
         if two_digits:

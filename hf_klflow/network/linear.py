@@ -70,4 +70,4 @@ class StandInLinear(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         result = self.product(x)
         bias = self.layer.bias
-        return result.add_(bias) if isinstance(bias, Tensor) else result
+        return (result.add_(bias) if isinstance(bias, Tensor) else result).to(x.dtype)

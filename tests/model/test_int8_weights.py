@@ -62,6 +62,21 @@ def test_fast_path_is_taken_stays_close_and_leaves_the_model_as_it_was(family, t
     assert list(pipe.model.modules()) == modules
 
 
+@pytest.mark.parametrize("family", ["paper", "gpt2", "llama", "modernbert"])
+@pytest.mark.parametrize("with_lora", [False, True])
+def test_bf16_weights_are_packed_too_and_stay_close_to_float32(family, with_lora, tokenizer):
+    model = pipe_for(family, tokenizer).model.bfloat16()
+    if with_lora:
+        model = get_peft_model(model, LoraConfig(r=2, init_lora_weights=False)).eval()
+    pipe = KLFlowPipeline(model, tokenizer)
+    pipe("Tom", sampler="jump", num_inference_steps=2, max_new_tokens=4)
+    assert pipe._fast_path._packed.matrices and pipe.model.dtype == torch.bfloat16
+    with torch.no_grad():
+        fast = pipe._writer(pipe.generation_config, True)(IDS).logits[0].float().log_softmax(-1)
+        exact = model.float()(IDS).logits[0].log_softmax(-1)
+    assert (exact.exp() * (exact - fast)).sum(-1).mean() < 0.03
+
+
 def test_weights_are_packed_once_and_again_when_they_change(tokenizer):
     pipe = pipe_for("llama", tokenizer)
     divergence(pipe)
