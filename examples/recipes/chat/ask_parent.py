@@ -73,7 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--output", required=True, type=Path)
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
-    parser.add_argument("--batches", type=int, default=26)
+    parser.add_argument("--batches", type=int, default=38)
     parser.add_argument("--batch-size", type=int, default=96)
     parser.add_argument("--max-new-tokens", type=int, default=120)
     args = parser.parse_args(argv)
