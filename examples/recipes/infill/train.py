@@ -1,6 +1,8 @@
 """Trains `bundled-infill`: LoRA on ModernBERT, for gaps in English and in Python. Run it again to resume.
 
-python examples/recipes/infill/train.py --mbpp mbpp.jsonl --news NEWS --answers DOLLY --output-dir runs/infill
+python examples/recipes/infill/train.py --mbpp mbpp.jsonl --news NEWS --answers DOLLY --output-dir runs/first
+python examples/recipes/infill/train.py --mbpp mbpp.jsonl --news NEWS --answers DOLLY --output-dir runs/infill \
+    --adapter runs/first --seed 1 --tokens 1250000 --max-steps 2000 --learning-rate 5e-4
 """
 
 import argparse
