@@ -25,7 +25,7 @@ from hf_klflow.evaluation.continuations import ContinuationScorer
 from hf_klflow.evaluation.figures import Figures, ratio
 from hf_klflow.evaluation.timing import counting_calls, describe_machine
 
-SAMPLING = Sampling(temperature=0.3, top_k=10, repetition_penalty=1.1, max_new_tokens=120)  # of the training answers
+SAMPLING = Sampling(temperature=0.4, top_k=10, repetition_penalty=1.05, max_new_tokens=120)  # as the adapter's
 SCORED = 96  # tokens
 Writer = Callable[[str], str]
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "BUNDLED_CHAT_MODEL",
     "BUNDLED_FLOW_MODEL",
     "BUNDLED_INFILL_MODEL",
     "BUNDLED_LANES_MODEL",
@@ -32,6 +33,7 @@ BUNDLED_MODEL = _BUNDLED["bundled"]
 BUNDLED_LANES_MODEL = _BUNDLED["bundled-lanes"]
 BUNDLED_FLOW_MODEL = _BUNDLED["bundled-flow"]
 BUNDLED_INFILL_MODEL = _BUNDLED["bundled-infill"]
+BUNDLED_CHAT_MODEL = _BUNDLED["bundled-chat"]
 
 _register()
 

@@ -57,7 +57,9 @@ def test_wheel_holds_the_bundled_model(wheel):
         wheel.namelist()
     )
     adapter = ("adapter_config.json", "adapter_model.safetensors", "klflow/config.json", "klflow/prior.safetensors")
-    assert {f"hf_klflow/assets/infill/{name}" for name in adapter} <= set(wheel.namelist())
+    assert {f"hf_klflow/assets/{model}/{name}" for name in adapter for model in ("infill", "chat")} <= set(
+        wheel.namelist()
+    )
 
 
 def test_wheel_needs_seven_packages_and_leaves_the_rest_to_extras(wheel):

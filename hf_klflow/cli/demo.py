@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> None:
         return load_pipeline(argparse.Namespace(**vars(args) | own))
 
     for_flow = load(DEFAULT) if args.model == "bundled-lanes" else None
-    knows_only_stories = args.model in BUNDLED and args.model != "bundled-infill"
-    for_code = functools.cache(lambda: load("bundled-infill")) if knows_only_stories else None
+    knows_no_code = args.model in BUNDLED and args.model != "bundled-infill"
+    for_code = functools.cache(lambda: load("bundled-infill")) if knows_no_code else None
     page = build_page(load(args.model), args.model, args.model in BUNDLED, for_flow, for_code)
     try:
         address = serve(page, args.host, args.port)

@@ -10,6 +10,7 @@ BUNDLED = {
     "bundled-lanes": str(ASSETS / "lanes"),
     "bundled-flow": str(ASSETS / "flow"),
     "bundled-infill": str(ASSETS / "infill"),
+    "bundled-chat": str(ASSETS / "chat"),
 }
 DEFAULT = "bundled-flow"  # for the pipeline and `klflow generate`, when no model is named
 _IN_THE_PACKAGE = re.compile(r"(?:^|[/\\])hf_klflow[/\\]assets[/\\](\w+)[/\\]?$")

@@ -54,7 +54,7 @@ def test_an_answer_is_kept_up_to_its_last_whole_sentence(tokenizer, text, ended,
     assert script("train.py")["whole_answer"]({"text": text, "ended": ended}, TextCodec(tokenizer)) == kept
 
 
-def test_recipe_makes_an_adapter_that_answers_in_lanes(tokenizer, tmp_path):
+def test_recipe_makes_an_adapter_that_answers_in_lanes(tokenizer, tmp_path, capsys):
     with_trl_template(tokenizer, "qwen3", CHATML)
     for part in (tiny_parent(vocab_size=len(tokenizer), max_position_embeddings=512), tokenizer):
         part.save_pretrained(tmp_path / "parent")
@@ -67,9 +67,14 @@ def test_recipe_makes_an_adapter_that_answers_in_lanes(tokenizer, tmp_path):
     assert len({row["prompt"] for row in rows}) == len(rows) > 2
 
     write_rows(answers, [row | {"text": "Tom ran. He fell. He got"} for row in rows])
-    script("train.py")["main"]([model, f"--answers={answers}", f"--output-dir={tmp_path}/chat", "--epochs=1"])
+    flags = [model, f"--answers={answers}", "--epochs=1"]
+    script("train.py")["main"]([*flags, f"--output-dir={tmp_path}/lists"])
+    write_rows(answers, [rows[0] | {"text": text} for text in ("Tom ran.", "Do so:\n1. Go.\n2. Run.", "- Go.")])
+    script("train.py")["main"]([*flags, f"--output-dir={tmp_path}/chat", f"--adapter={tmp_path}/lists"])
+    assert "Kept 1 of 1 answers" in capsys.readouterr().out
     pipe = pipeline("kl-flow-generation", model=str(tmp_path / "chat"))
     assert pipe.model.config.canvas_layout["chat"] and pipe.generation_config.sampler == "lanes"
+    assert (pipe.generation_config.temperature, pipe.generation_config.top_k) == (0.4, 10)
 
 
 def test_recipe_teaches_a_masked_parent_to_answer(tokenizer, tmp_path):

@@ -1,4 +1,4 @@
-"""DistilGPT2, DistilBERT and ModernBERT from the Hub."""
+"""DistilGPT2, DistilBERT, ModernBERT and SmolLM2 from the Hub."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import torch
 from huggingface_hub import constants, snapshot_download
 from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, pipeline
 
-from hf_klflow import BUNDLED_INFILL_MODEL, KLFlowModel
+from hf_klflow import BUNDLED_CHAT_MODEL, BUNDLED_INFILL_MODEL, KLFlowModel
 from hf_klflow.cli import main
 from hf_klflow.demo.frames import frames
 from hf_klflow.evaluation.timing import counting_calls
@@ -23,11 +23,11 @@ def download(monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
 
     def download(name):
-        files = ["config.json", "tokenizer*.json", "vocab.*", "merges.txt", "model.safetensors", "README.md"]
+        files = ["*config.json", "tokenizer*.json", "vocab.*", "merges.txt", "model.safetensors", "README.md"]
         try:
             return snapshot_download(name, allow_patterns=files, cache_dir=os.environ["KLFLOW_TEST_MODELS"])
         except Exception as error:
-            if os.environ.get("CI") and "ModernBERT" not in name:
+            if os.environ.get("CI") and "ModernBERT" not in name and "SmolLM2" not in name:
                 raise
             pytest.skip(f"{name} cannot be downloaded: {error}")
 
@@ -63,10 +63,28 @@ def test_distilbert_keeps_its_logits_and_chooses_the_length_of_a_fill(download, 
     assert json.loads(capsys.readouterr().out)["fills"] == record["fills"]
 
 
-def test_bundled_infill_fills_english_and_python_in_a_few_calls(download, monkeypatch):
-    download("answerdotai/ModernBERT-base")
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", os.environ["KLFLOW_TEST_MODELS"])
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+@pytest.fixture
+def in_the_cache(download, monkeypatch):
+    def in_the_cache(name):
+        download(name)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", os.environ["KLFLOW_TEST_MODELS"])
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+
+    return in_the_cache
+
+
+def test_bundled_chat_answers_a_question_in_lanes(in_the_cache):
+    in_the_cache("HuggingFaceTB/SmolLM2-135M-Instruct")
+    pipe = pipeline("kl-flow-generation", model=BUNDLED_CHAT_MODEL)
+    chat = [{"role": "user", "content": "Why is recycling important?"}]
+    with counting_calls(pipe.model.backbone) as calls:
+        answer = pipe(chat, seed=0)[0]["generated_text"][-1]["content"]
+    assert "ecycling" in answer and "<|" not in answer
+    assert len(pipe.tokenizer.encode(answer)) > 1.5 * len(calls)
+
+
+def test_bundled_infill_fills_english_and_python_in_a_few_calls(in_the_cache):
+    in_the_cache("answerdotai/ModernBERT-base")
     pipe = pipeline("kl-flow-generation", model=BUNDLED_INFILL_MODEL)
     with counting_calls(pipe.model.backbone) as calls:
         assert pipe("The capital of Italy is <mask>, and it lies on the Tiber.")[0]["fills"] == ["Rome"]

@@ -1,6 +1,9 @@
 """Trains `bundled-chat`: LoRA on SmolLM2, which then writes its own answers in lanes. Run it again to resume.
 
-python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/chat
+python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/lists
+python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/chat --adapter runs/lists --epochs 1
+
+The second stage learns only the answers that hold no list. Lanes that start together cannot number one.
 """
 
 import argparse
@@ -17,12 +20,15 @@ from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.sentences import SENTENCE, find_breaks, has_final_mark
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
+from hf_klflow.training.preparation.adapters import open_for_training
 
 sys.path.append(str(Path(__file__).parents[1]))
 from int8_lora import use_int8
 
 LANES, LANE_TOKENS = 5, 44
+SETTINGS = {"temperature": 0.4, "top_k": 10, "repetition_penalty": 1.05}  # greedy lanes say the same thing
 LONE_FIRST_ITEM = re.compile(r"\n1\. [^\n]*\Z")
+LIST_OR_CODE = re.compile(r"^\s*(\d+[.)]|[-*•#]|```)|:\s*$", re.MULTILINE)
 
 
 def whole_answer(row: dict[str, str], codec: TextCodec) -> str | None:
@@ -44,12 +50,14 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--answers", required=True, type=Path, help="from ask_parent.py")
     parser.add_argument("--output-dir", required=True)
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--adapter", help="the first stage, to go on from with prose alone")
     parser.add_argument("--epochs", type=float, default=1.25)
     args = parser.parse_args(argv)
 
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     codec = TextCodec(tokenizer)
     rows = [json.loads(line) for line in args.answers.read_text(encoding="utf-8").splitlines()]
+    rows = [row for row in rows if not (args.adapter and LIST_OR_CODE.search(row["text"]))]
     pairs = [{"prompt": row["prompt"], "completion": text} for row in rows if (text := whole_answer(row, codec))]
     tokens = sum(len(codec.encode(pair["completion"])) for pair in pairs)
     print(f"Kept {len(pairs)} of {len(rows)} answers, with {tokens} tokens.", flush=True)
@@ -63,7 +71,7 @@ def main(argv: list[str] | None = None) -> None:
         lanes=f"1=1,2=1,{LANES}=14",
         lane_tokens=LANE_TOKENS,
         answer_tokens=LANES * LANE_TOKENS,
-        learning_rate=1e-3,
+        learning_rate=6e-4 if args.adapter else 1e-3,
         embedding_learning_rate=3e-3,
         warmup_steps=10,
         warmdown_steps=0.6,
@@ -71,15 +79,20 @@ def main(argv: list[str] | None = None) -> None:
         save_steps=50,
         save_total_limit=2,
     )
+    if args.adapter:
+        model = open_for_training(args.adapter).float()
+    else:
+        model = KLFlowModel.from_language_model(args.model, dtype="float32")
     trainer = KLFlowTrainer(
-        KLFlowModel.from_language_model(args.model, dtype="float32"),
+        model,
         training,
         train_dataset=pairs,
         processing_class=tokenizer,
-        peft_config=LoraConfig(r=8, lora_alpha=24),
+        peft_config=None if args.adapter else LoraConfig(r=8, lora_alpha=24),
     )
     use_int8(trainer.model)
     trainer.train(last_whole_checkpoint(args.output_dir))
+    trainer.model.generation_config.update(**SETTINGS)
     trainer.save_model()
     trainer.save_state()
 

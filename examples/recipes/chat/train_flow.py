@@ -25,7 +25,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--output-dir", required=True)
     parser.add_argument("--model", default="answerdotai/ModernBERT-base")
-    parser.add_argument("--max-steps", type=int, default=220)
+    parser.add_argument("--max-steps", type=int, default=300)
     args = parser.parse_args(argv)
 
     tokenizer = AutoTokenizer.from_pretrained(args.model)

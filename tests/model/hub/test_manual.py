@@ -77,6 +77,8 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
         pipe.save_pretrained(name)
     monkeypatch.setattr(hf_klflow, "BUNDLED_INFILL_MODEL", "my-coder")  # it needs the real ModernBERT
     monkeypatch.setitem(BUNDLED, "bundled-infill", "my-coder")
+    monkeypatch.setattr(hf_klflow, "BUNDLED_CHAT_MODEL", CHAT_MODEL)  # and this the real SmolLM2
+    monkeypatch.setitem(BUNDLED, "bundled-chat", CHAT_MODEL)
     shape = {"vocab_size": 300, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
     causal = transformers.LlamaForCausalLM(transformers.LlamaConfig(num_hidden_layers=1, **shape))
     tokenizer.chat_template = "{{ messages[-1]['content'] }}"
