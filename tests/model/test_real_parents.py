@@ -89,6 +89,7 @@ def test_bundled_infill_fills_english_and_python_in_a_few_calls(in_the_cache):
     with counting_calls(pipe.model.backbone) as calls:
         assert pipe("The capital of Italy is <mask>, and it lies on the Tiber.")[0]["fills"] == ["Rome"]
     assert len(calls) <= 8
+    assert pipe("He opened the door and saw <mask>.")[0]["fills"][0].split()[-1] not in ("a", "the")
     code = "def count_vowels(text):\n<mask>\n    for letter in text:\n        if letter in 'aeiou':\n<mask>\n"
     [record] = pipe(code + "    return count", description="Count the vowels in a string.")
     assert record["fills"] == ["    count = 0", "            count += 1"]

@@ -9,6 +9,7 @@ from torch import Tensor
 from hf_klflow.text.codec import TextCodec
 
 REST_EXPONENT = 1.5
+PLAUSIBLE_FILLER = 0.1  # less probable filler would cut a phrase off, as in "because of the"
 _WHOLE_WORD = re.compile(r" [^\W\d_]+")
 _GOES_ON = re.compile(r"[\w'’-]")
 
@@ -26,6 +27,7 @@ def with_cost_of_going_on(logits: Tensor, filler: int, where: Tensor) -> Tensor:
 
     The rest is taken to be as uncertain as that token: its probability is the token's share of the text's, to a power.
     """
+    where = where & (logits.softmax(-1)[:, filler] >= PLAUSIBLE_FILLER)
     logits = logits.clone()
     own = logits[:, filler].clone()
     logits[:, filler] = -torch.inf
