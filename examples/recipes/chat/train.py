@@ -1,7 +1,8 @@
 """Trains `bundled-chat`: LoRA on SmolLM2, which then writes its own answers in lanes. Run it again to resume.
 
 python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/lists
-python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/chat --adapter runs/lists --epochs 1
+python examples/recipes/chat/train.py --answers runs/answers.jsonl --output-dir runs/chat \
+    --adapter runs/lists --epochs 1
 
 The second stage learns only the answers that hold no list. Lanes that start together cannot number one.
 """
