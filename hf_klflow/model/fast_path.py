@@ -59,11 +59,11 @@ def _layers_to_pack(model: KLFlowModel) -> dict[str, nn.Module]:
     if not suits or torch.is_autocast_enabled("cpu"):
         return {}
     head = model.get_output_embeddings()
-    layers = {}
+    layers: dict[str, nn.Module] = {}
     for name, layer in model.named_modules():
         if not name.startswith(("backbone", "lm_head")) or _is_within(name, next(reversed(layers), None)):
             continue
-        if _can_be_packed(layer.base_layer if layer is not head and lora_update(layer) else layer):
+        if _can_be_packed(layer.get_submodule("base_layer") if layer is not head and lora_update(layer) else layer):
             layers[name] = layer
     return layers
 
@@ -76,7 +76,7 @@ def _matrix(layer: nn.Module) -> Tensor:
     update = lora_update(layer)
     if update is None:
         return matrix_of(layer).float()
-    return matrix_of(layer.base_layer).float().addmm(update.up, update.down)
+    return matrix_of(layer.get_submodule("base_layer")).float().addmm(update.up, update.down)
 
 
 def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
@@ -84,7 +84,7 @@ def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
     matrices = []
     for layer in layers.values():
         update = lora_update(layer)
-        matrices += [matrix_of(layer)] if update is None else [matrix_of(layer.base_layer), *update]
+        matrices += [matrix_of(layer)] if update is None else [matrix_of(layer.get_submodule("base_layer")), *update]
     return torch.cat([line for matrix in matrices for line in (matrix[0], matrix[:, 0])])
 
 
