@@ -81,7 +81,7 @@ def draw(rows: dict[str, Figures], path: Path) -> None:
         style = "o" if "tokens_a_call" in row else "s"
         axes.errorbar(100 / row["tokens_a_second"], row["perplexity"], row["perplexity_se"], fmt=style, label=name)
     axes.set(xlabel="seconds for 100 tokens of text", ylabel="perplexity under GPT-2", xlim=(0, None), ylim=(0, None))
-    axes.legend(frameon=False, fontsize="small")
+    axes.legend(loc="lower center", fontsize="small")
     figure.savefig(path, dpi=130)
 
 
