@@ -69,7 +69,8 @@ def test_recipe_makes_an_adapter_that_answers_in_lanes(tokenizer, tmp_path, caps
     write_rows(answers, [row | {"text": "Tom ran. He fell. He got"} for row in rows])
     flags = [model, f"--answers={answers}", "--epochs=1"]
     script("train.py")["main"]([*flags, f"--output-dir={tmp_path}/lists"])
-    write_rows(answers, [rows[0] | {"text": text} for text in ("Tom ran.", "Do so:\n1. Go.\n2. Run.", "- Go.")])
+    texts = "Tom ran.", "Do so:\n1. Go.\n2. Run.", "- Go."
+    write_rows(answers, [rows[0] | {"text": text, "ended": True} for text in texts])
     script("train.py")["main"]([*flags, f"--output-dir={tmp_path}/chat", f"--adapter={tmp_path}/lists"])
     assert "Kept 1 of 1 answers" in capsys.readouterr().out
     pipe = pipeline("kl-flow-generation", model=str(tmp_path / "chat"))

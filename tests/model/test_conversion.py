@@ -184,8 +184,11 @@ def test_modules_that_quantisation_skips_stay_whole_after_a_reload(tmp_path, mak
 
 @pytest.mark.parametrize("make", [tiny_parent, lambda: busy_model(hidden_size=12)], ids=["parent", "own"])
 def test_narrow_layers_run_in_4_bits_on_a_processor_that_repacks_weights(tmp_path, monkeypatch, make):
-    monkeypatch.setattr(pytest.importorskip("bitsandbytes").nn.modules, "has_avx512bf16", lambda: True)
-    (whole := make()).save_pretrained(tmp_path)
+    """The reference is in 4 bits too, since how close that is to float32 depends on the processor."""
+    modules = pytest.importorskip("bitsandbytes").nn.modules
+    make().save_pretrained(tmp_path)
     with torch.no_grad():
-        found = in_4_bits(tmp_path)(IDS).logits
-    assert torch.cosine_similarity(found.flatten(), whole(IDS).logits.flatten(), 0) > 0.8
+        monkeypatch.setattr(modules, "has_avx512bf16", lambda: False)
+        expected = in_4_bits(tmp_path)(IDS).logits
+        monkeypatch.setattr(modules, "has_avx512bf16", lambda: True)
+        torch.testing.assert_close(in_4_bits(tmp_path)(IDS).logits, expected)

@@ -55,7 +55,7 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     texts = [{"text": text} for text in STORIES]
     pairs = [{"prompt": f"{number} {text[:9]}", "completion": text[9:24]} for number, text in enumerate(STORIES)]
     translations = [{"translation": {"de": row["prompt"], "en": row["completion"]}} for row in pairs]
-    for folder, rows in (("stories", texts), ("STORIES", texts), ("MULTI30K", pairs)):
+    for folder, rows in (("stories", texts), ("STORIES", texts), ("MULTI30K", pairs), ("DOLLY", pairs)):
         for split, part in (("train", rows[4:]), ("validation", rows[:2]), ("test", rows[2:4])):
             write_rows(f"{folder}/{split}.jsonl", part)
     write_rows("test.jsonl", pairs[:3])
@@ -85,11 +85,12 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     for name in ("SCORER", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct", CHAT_MODEL):
         for part in (causal, tokenizer):
             part.save_pretrained(name)
-    transformers.BertModel(transformers.BertConfig(num_hidden_layers=17, **shape)).save_pretrained("roberta-large")
     for part in (tiny_parent("roberta"), tokenizer):
         part.save_pretrained("answerdotai/ModernBERT-base")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
-    transformers.BertTokenizer(vocab={word: n for n, word in enumerate(words)}).save_pretrained("roberta-large")
+    for name in ("roberta-large", "distilbert/distilbert-base-uncased"):
+        transformers.BertModel(transformers.BertConfig(num_hidden_layers=17, **shape)).save_pretrained(name)
+        transformers.BertTokenizer(vocab={word: n for n, word in enumerate(words)}).save_pretrained(name)
 
 
 def run_command(line):
