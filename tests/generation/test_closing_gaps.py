@@ -121,6 +121,7 @@ def test_closing_gaps_keep_to_their_number_of_calls(seed, steps, filler_bias, ca
     [
         ([0.75, 0.03, 0.02, 0.2], False),  # one sure way to go on, as in code
         ([0.3, 0.25, 0.25, 0.2], True),  # many unsure ways, as in prose
+        ([0.33, 0.33, 0.33, 0.01], False),
         ([0.31, 0.31, 0.3, 0.08], False),  # unsure, but in the middle of a phrase
         ([0.0, 0.0, 0.0, 1.0], True),
     ],
