@@ -118,6 +118,9 @@ def check(args: argparse.Namespace) -> None:
     for name in ("data", "output_dir"):
         if not getattr(args, name):
             raise ValueError(f"--{name.replace('_', '-')} is needed, as a flag or in a recipe.")
+    for name in ("output_dir", "resume_from_checkpoint"):  # a shell leaves the ~ of `--flag=~/run` alone
+        if path := getattr(args, name):
+            setattr(args, name, os.path.expanduser(path))
     if args.lora_rank is not None:
         check_integer("--lora-rank", args.lora_rank, 1)
         if not args.model:

@@ -116,3 +116,19 @@ def test_example_is_shown_with_its_filler_counted(tokenizer):
     given, learnt = tokenizer.encode("Tom"), [*tokenizer.encode(" found"), 0, 0, 0]
     example = {"input_ids": given + learnt, "labels": [-100] * len(given) + learnt}
     assert narration.render(example, tokenizer) == "Tom⟦ found<|endoftext|> ×3⟧"
+
+
+@pytest.mark.parametrize("folder", ["--output-dir=~/keep", "recipe.yaml"])
+@pytest.mark.parametrize("command", ["train", "distill"])
+def test_resuming_in_a_folder_under_the_home_folder_keeps_the_run(train, tokenizer, monkeypatch, command, folder):
+    monkeypatch.setenv("HOME", str(Path("home").resolve()))
+    Path("recipe.yaml").write_text("output_dir: ~/keep")
+    for part in (tiny_model(), tokenizer):
+        part.save_pretrained("start")
+    flags = [command, folder, "--model=start", "--data=stories.txt", "--max-steps=2", "--save-steps=1", "--bf16=false"]
+    assert main(flags) == 0
+    (witness := Path("home/keep/checkpoint-1/witness")).touch()
+    weights = Path("home/keep/model.safetensors").read_bytes()
+    assert main([*flags, "--resume", "--seed=1"]) == 0
+    assert witness.exists()
+    assert Path("home/keep/model.safetensors").read_bytes() == weights
