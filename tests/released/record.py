@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from datasets import Dataset
 from peft import LoraConfig
-from transformers import LlamaConfig, LlamaForCausalLM, pipeline
+from transformers import LlamaConfig, LlamaForCausalLM, ModernBertConfig, ModernBertForMaskedLM, pipeline
 
 import hf_klflow
 from hf_klflow import KLFlowConfig, KLFlowGenerationConfig, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
@@ -108,13 +108,43 @@ def behaviour_in_jumps(source):
     return found
 
 
+def distillation(model, folder, adapter=None):
+    options = {"max_steps": 3, "per_device_train_batch_size": 2, "learning_rate": 0.02, "save_steps": 2}
+    args, rows = KLFlowTrainingArguments(str(folder), use_cpu=True, **options), [{"text": text} for text in TEXTS]
+    return hf_klflow.KLFlowDistillationTrainer(model, args, train_dataset=rows, peft_config=adapter)
+
+
 def record_distillations():
     for folder, adapter in (("distilled", None), ("distilled-adapter", LoraConfig(r=1))):
-        options = {"max_steps": 3, "per_device_train_batch_size": 2, "learning_rate": 0.02, "save_strategy": "no"}
-        args, rows = KLFlowTrainingArguments(folder, use_cpu=True, **options), [{"text": text} for text in TEXTS]
-        trainer = hf_klflow.KLFlowDistillationTrainer("model", args, train_dataset=rows, peft_config=adapter)
+        trainer = distillation("model", folder, adapter)
         trainer.train()
         trainer.save_model()
+    shutil.move("distilled/checkpoint-2", "distilled-checkpoint-2")
+
+
+def behaviour_in_gaps(source):
+    pipe = pipeline("kl-flow-generation", model=str(source))
+    texts = ["Tom <mask> a cat.", "Sue found a <mask>. It was <mask>."]
+    return {"texts": [pipe(texts, seed=0, top_k=top_k, return_tensors=True) for top_k in (1, 5)]}
+
+
+def record_closing_gaps(tokenizer):
+    """An adapter with the layout that `bundled-infill` had in 0.3.0, and a run that began from it."""
+    shape = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    marks = dict.fromkeys(("bos_token_id", "eos_token_id", "cls_token_id", "sep_token_id"), 0)
+    marks |= {"pad_token_id": 1, "mask_token_id": 2}
+    config = ModernBertConfig(vocab_size=len(tokenizer), max_position_embeddings=32, **shape, **marks)
+    for part in (ModernBertForMaskedLM(config), tokenizer):
+        part.save_pretrained("masked-parent")
+    model = KLFlowModel.from_pretrained("masked-parent")
+    model.config.canvas_layout |= {"drops_filler": True, "single_line_gaps": True}
+    for folder, start, adapter in (("closing", model, LoraConfig(r=1)), ("closing-tuned", "closing", None)):
+        trainer = training(
+            start, folder, tokenizer, peft_config=adapter, tasks="lines", max_gap_tokens=12, lanes="flow"
+        )
+        trainer.train()
+        trainer.save_model()
+    shutil.move("closing-tuned/checkpoint-3", "closing-checkpoint-3")
 
 
 def main(folder):
@@ -133,6 +163,7 @@ def main(folder):
     trainer.save_model()
     record_conversions(tokenizer)
     record_distillations()
+    record_closing_gaps(tokenizer)
     for path in [*Path().glob("*/checkpoint-*"), *Path().glob("*/*.py"), *Path().glob("adapter/tokenizer*")]:
         shutil.rmtree(path) if path.is_dir() else path.unlink()  # the code is in git, the tokenizer in the package
     Path("surface.json").write_text(json.dumps(surface()))
@@ -143,6 +174,8 @@ def main(folder):
     found |= {name: behaviour_in_lanes(name) for name in ("converted", "converted-adapter")}
     found |= {name: behaviour_in_jumps(name) for name in ("distilled", "distilled-adapter")}
     found["bundled-lanes"] = behaviour_in_lanes(hf_klflow.BUNDLED_LANES_MODEL)
+    found["bundled-flow"] = behaviour_in_jumps(hf_klflow.BUNDLED_FLOW_MODEL)
+    found["closing"] = behaviour_in_gaps("closing")
     Path("behaviour.json").write_text(json.dumps(found))
     shutil.rmtree("whole")
 

@@ -8,12 +8,12 @@ import pytest
 import record
 import torch
 
-from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
+from hf_klflow import BUNDLED_FLOW_MODEL, BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
 from hf_klflow.training.loop import muon
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
 V2 = V1.with_name("version-2")  # by version 0.2.0, commit 8c19aa6
-V3 = V1.with_name("version-3")  # by version 0.3.0
+V3 = V1.with_name("version-3")  # by version 0.3.0, commit 69020b1
 releases = pytest.mark.parametrize("release", [V1, V2, V3], ids=lambda folder: folder.name)
 
 
@@ -50,18 +50,24 @@ def test_stored_conversion_gives_the_same_in_lanes_too(release, name, monkeypatc
     assert_same(record.behaviour_in_lanes(BUNDLED_LANES_MODEL if name == "bundled-lanes" else name), release, name)
 
 
-@pytest.mark.parametrize("name", ["distilled", "distilled-adapter"])
+@pytest.mark.parametrize("name", ["distilled", "distilled-adapter", "bundled-flow"])
 def test_stored_distillation_takes_the_same_jumps(name, monkeypatch):
     monkeypatch.chdir(V3)
-    assert_same(record.behaviour_in_jumps(name), V3, name)
+    assert_same(record.behaviour_in_jumps(BUNDLED_FLOW_MODEL if name == "bundled-flow" else name), V3, name)
+
+
+def test_stored_adapter_whose_gaps_close_up_gives_the_same_fills(monkeypatch):
+    monkeypatch.chdir(V3)
+    assert_same(record.behaviour_in_gaps("closing"), V3, "closing")
 
 
 @pytest.mark.parametrize(
     ("stored", "finished"),
-    [(V1 / "checkpoint-3", "model"), (V2 / "checkpoint-3", "model"), (V2 / "converted-checkpoint-3", "converted")],
+    [(release / "checkpoint-3", "model") for release in (V1, V2, V3)]
+    + [(release / "converted-checkpoint-3", "converted") for release in (V2, V3)],
 )
 def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path, monkeypatch, stored, finished):
-    monkeypatch.setattr(muon, "bf16_is_faster", lambda device: True)  # as those releases ran it everywhere
+    monkeypatch.setattr(muon, "bf16_is_faster", lambda device: stored.parent != V3)  # as each was recorded
     checkpoint = str(shutil.copytree(stored, tmp_path / "checkpoint-3"))
     trainer = record.training(checkpoint, tmp_path, None, tasks="continue=1,spans=1")
     trainer.train(resume_from_checkpoint=True)
