@@ -23,8 +23,8 @@ from hf_klflow import KLFlowPipeline
 from hf_klflow.data import load_data
 from hf_klflow.evaluation.timing import describe_machine, race, time_ratio
 from hf_klflow.generation.sequence_state import Request
-from hf_klflow.network.linear import StandInLinear
-from hf_klflow.network.pretrained import with_modules
+from hf_klflow.network.cpu.linear import StandInLinear
+from hf_klflow.network.parents.pretrained import with_modules
 
 NEW = 64
 SHAPES = ((32, 1), (32, 8), (448, 1))  # tokens in a prompt, and prompts

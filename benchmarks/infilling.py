@@ -28,7 +28,7 @@ from hf_klflow.evaluation.infilling import score_programs
 from hf_klflow.evaluation.mbpp import Problem, make_problem
 from hf_klflow.evaluation.timing import counting_calls
 from hf_klflow.generation.records import Record
-from hf_klflow.network.pretrained import Places, PretrainedBackbone
+from hf_klflow.network.parents.pretrained import Places, PretrainedBackbone
 
 GAP = "\0"
 TIMEOUT, MEMORY_MB = 5, 1024

@@ -14,7 +14,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig, Train
 
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.data import load_data
-from hf_klflow.network.head import Head
+from hf_klflow.network.vocabulary.head import Head
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 from hf_klflow.training.loop.optimizer import MuonWithAdamW

@@ -21,7 +21,7 @@ from hf_klflow import KLFlowModel
 from hf_klflow.cli.models import load_tokenizer, locate
 from hf_klflow.common.hardware import default_device
 from hf_klflow.data import load_data
-from hf_klflow.network.in_place_cache import InPlaceLayer
+from hf_klflow.network.caches.in_place_cache import InPlaceLayer
 
 OPENING_TOKENS = (8, 12, 16, 24, 32)
 MIN_P = 0.05

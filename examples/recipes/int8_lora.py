@@ -7,7 +7,7 @@ from peft.tuners import lora
 from torch import Tensor, nn
 
 from hf_klflow.common.hardware import default_device
-from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
+from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available, matrix_of
 
 
 class Context(Protocol):

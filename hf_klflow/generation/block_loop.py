@@ -17,13 +17,13 @@ from hf_klflow.generation.settings import MAX_SEQUENCES, KLFlowGenerationConfig
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.caches.kv_cache import KVCache
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.guidance import GuidedDenoiser
-from hf_klflow.network.kv_cache import KVCache
+from hf_klflow.network.parents.converted import bind
+from hf_klflow.network.parents.pretrained import PretrainedBackbone
+from hf_klflow.network.parents.rotary import length_scaling
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.network.pretrained import PretrainedBackbone
-from hf_klflow.network.rotary import length_scaling
 
 # The float32 state of one batch is kept under this many elements; a larger call runs as several batches.
 CPU_STATE = 2**28

@@ -14,7 +14,7 @@ from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
 from hf_klflow.network.parts import FlowSettings
-from hf_klflow.network.states import DenseState, DrawnState
+from hf_klflow.network.vocabulary.states import DenseState, DrawnState
 
 
 class Draft(NamedTuple):

@@ -13,7 +13,7 @@ from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.parents.converted import bind
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 

@@ -17,11 +17,11 @@ from transformers.pytorch_utils import Conv1D
 from transformers.utils import logging
 
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.network.activations import SigmoidGELU
-from hf_klflow.network.int8 import Int8Matrix, int8_is_available, matrix_of
-from hf_klflow.network.linear import Product, StandInLinear, is_plain
-from hf_klflow.network.merged_lora import lora_update
-from hf_klflow.network.pretrained import with_modules
+from hf_klflow.network.cpu.activations import SigmoidGELU
+from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available, matrix_of
+from hf_klflow.network.cpu.linear import Product, StandInLinear, is_plain
+from hf_klflow.network.cpu.merged_lora import lora_update
+from hf_klflow.network.parents.pretrained import with_modules
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 

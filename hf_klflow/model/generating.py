@@ -19,9 +19,9 @@ from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.sequence_state import Request, SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.forward_inputs import check_shapes, check_token_ids
 from hf_klflow.model.method import Method
+from hf_klflow.model.parents.conversion import find_tokenizer
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.parents.converted import bind
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.codec import TextCodec

@@ -32,7 +32,6 @@ from hf_klflow.model.adapters import (
     separate_base,
 )
 from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
-from hf_klflow.model.conversion import describe, find_tokenizer, load_parent
 from hf_klflow.model.files import (
     Source,
     adapters_own_config,
@@ -42,7 +41,8 @@ from hf_klflow.model.files import (
     saved_settings,
 )
 from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
-from hf_klflow.model.quantization import for_converted_model, keep_narrow_layers_unpacked
+from hf_klflow.model.parents.conversion import describe, find_tokenizer, load_parent
+from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
 
 
 @contextlib.contextmanager

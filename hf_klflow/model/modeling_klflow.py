@@ -20,20 +20,20 @@ from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.adapter_settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
-from hf_klflow.model.conversion import portable_config
 from hf_klflow.model.forward_inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.generating import KLFlowGenerationMixin
 from hf_klflow.model.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.loading import KLFlowPreTrainedModel
 from hf_klflow.model.method import KLFlow, Method
+from hf_klflow.model.parents.conversion import portable_config
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.cpu.linear import LearnedVector
 from hf_klflow.network.jumps import JumpProjection
-from hf_klflow.network.linear import LearnedVector
+from hf_klflow.network.parents.converted import bind
+from hf_klflow.network.parents.pretrained import Parent, PretrainedBackbone
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.network.pretrained import Parent, PretrainedBackbone
-from hf_klflow.network.tiles import Result, compiled
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
+from hf_klflow.network.vocabulary.tiles import Result, compiled
 from hf_klflow.text.canvas import NUM_ROLES, TEXT
 from hf_klflow.text.lanes import has_filler
 from hf_klflow.text.layout import Layout

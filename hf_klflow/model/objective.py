@@ -6,7 +6,7 @@ from torch import Tensor
 from hf_klflow.flow.noise import fork, host_uniform, uniform
 from hf_klflow.network.batch import first_true, upload
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.tiles import Rows
+from hf_klflow.network.vocabulary.tiles import Rows
 
 
 @torch.compiler.disable

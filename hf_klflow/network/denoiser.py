@@ -16,11 +16,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hf_klflow.network.batch import Batch, upload
-from hf_klflow.network.kernels import noisy_scores, state_scores
+from hf_klflow.network.parents.pretrained import Places
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.network.pretrained import Places
-from hf_klflow.network.tiles import Rows
 from hf_klflow.network.transformer import rms_norm
+from hf_klflow.network.vocabulary.kernels import noisy_scores, state_scores
+from hf_klflow.network.vocabulary.tiles import Rows
 from hf_klflow.text.canvas import MASKED
 
 Embedded = tuple[Tensor, Tensor]  # softmax(scores) @ W [count, width], and the largest weight of each row [count]

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.caches.kv_cache import KVCache
 from hf_klflow.network.denoiser import Denoiser, Embedded, LaneToken
-from hf_klflow.network.kv_cache import KVCache
+from hf_klflow.network.parents.converted import bind
+from hf_klflow.network.parents.pretrained import Places
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.network.pretrained import Places
 from hf_klflow.text.canvas import Canvas
 
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from hf_klflow.flow.geodesic import Geodesic
 from hf_klflow.flow.noise import token_codes
-from hf_klflow.network.head import Head
-from hf_klflow.network.linear import StandInLinear, is_plain
-from hf_klflow.network.pretrained import Parent
-from hf_klflow.network.tiles import Fuse, SoftEmbedding
+from hf_klflow.network.cpu.linear import StandInLinear, is_plain
+from hf_klflow.network.parents.pretrained import Parent
+from hf_klflow.network.vocabulary.head import Head
+from hf_klflow.network.vocabulary.tiles import Fuse, SoftEmbedding
 from hf_klflow.text.layout import Layout
 
 SPARSE_INPUT_RATIO = 32  # with a vocabulary under this many times `input_top_k`, the dense product is as fast

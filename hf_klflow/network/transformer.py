@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from hf_klflow.network.linear import project
+from hf_klflow.network.cpu.linear import project
 
 TIME_FEATURES = 32
 LONG_CANVAS = 256  # from this length on, a new model's heads start at their neighbours

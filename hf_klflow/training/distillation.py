@@ -14,9 +14,9 @@ from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.model.adapters import tokenizer_source
-from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.jumps import add_jump_input
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.parents.conversion import find_tokenizer
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.batches.examples import Collate, Data, first_row

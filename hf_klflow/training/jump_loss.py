@@ -23,8 +23,8 @@ from hf_klflow.model.method import KLFlow
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.objective import noisy_pass, touch
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
 from hf_klflow.network.denoiser import Denoiser
+from hf_klflow.network.parents.converted import bind
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.canvas import ANSWER, GAP
 

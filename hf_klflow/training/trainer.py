@@ -15,9 +15,9 @@ from transformers.trainer_utils import TrainOutput
 
 from hf_klflow.model.adapter_settings import pinned_settings
 from hf_klflow.model.adapters import is_klflow_adapter, tokenizer_source
-from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
+from hf_klflow.model.parents.conversion import find_tokenizer
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.batches.decoding_mix import DecodingMix

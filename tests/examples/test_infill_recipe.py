@@ -15,7 +15,7 @@ from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file
 from transformers import pipeline
 
-from hf_klflow.network.int8 import int8_is_available
+from hf_klflow.network.cpu.int8 import int8_is_available
 
 RECIPES = Path(__file__).parents[2] / "examples/recipes"
 CODE = "def f(x):\r\n\tif x:\r\n\t\treturn x + 1\r\n\treturn 0"

@@ -15,7 +15,7 @@ from hf_klflow.flow.samplers.ancestral import bridge_step
 from hf_klflow.flow.samplers.step import FreshNoise
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.denoiser import Denoiser
-from hf_klflow.network.states import DrawnState
+from hf_klflow.network.vocabulary.states import DrawnState
 
 SIZE, PATH = 12, Geodesic(12, 0.01)
 CODES = token_codes(SIZE, torch.device("cpu"))

@@ -14,8 +14,8 @@ from hf_klflow.evaluation.timing import counting_calls
 from hf_klflow.generation.decoders.confident import _Commitments
 from hf_klflow.generation.decoders.gap_ends import with_cost_of_going_on, without_doubled_words
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
 from hf_klflow.network.guidance import GuidedDenoiser
+from hf_klflow.network.parents.converted import bind
 from hf_klflow.text.canvas import GAP, IGNORE, MASKED, TEXT, UNMASKED, Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout

@@ -10,7 +10,7 @@ from parents import converted, lay_out
 from hf_klflow import KLFlowGenerationConfig
 from hf_klflow.generation.decoders.confident import _Commitments
 from hf_klflow.network.batch import Batch
-from hf_klflow.network.converted import bind
+from hf_klflow.network.parents.converted import bind
 from hf_klflow.text.canvas import ANSWER, PROMPT, Canvas
 
 PROMPT_IDS = torch.tensor([[5, 6, 7]])

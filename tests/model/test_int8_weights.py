@@ -11,8 +11,8 @@ from transformers.activations import NewGELUActivation
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.model import fast_path
-from hf_klflow.network.activations import SigmoidGELU
-from hf_klflow.network.int8 import Int8Matrix, int8_is_available
+from hf_klflow.network.cpu.activations import SigmoidGELU
+from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available
 
 pytestmark = [
     pytest.mark.skipif(not int8_is_available(), reason="this processor has no int8 kernels"),

@@ -12,10 +12,12 @@ from transformers import LlamaConfig
 
 from hf_klflow.flow.noise import derive_seed, exponential_rows, fork, token_codes, uniform
 from hf_klflow.model.configuration_klflow import flow_settings_of
-from hf_klflow.network import head, linear, masks, states, tiles
-from hf_klflow.network.kernels import bucket_winners
-from hf_klflow.network.tiles import SoftEmbedding
+from hf_klflow.network.cpu import linear
+from hf_klflow.network.parents import masks
 from hf_klflow.network.transformer import attend, rms_norm
+from hf_klflow.network.vocabulary import head, states, tiles
+from hf_klflow.network.vocabulary.kernels import bucket_winners
+from hf_klflow.network.vocabulary.tiles import SoftEmbedding
 from hf_klflow.text.canvas import TEXT, Canvas, collate
 
 CODES = token_codes(300, torch.device("cpu"))
@@ -228,7 +230,7 @@ def test_causal_parent_sees_few_lengths_on_an_accelerator_and_gives_the_same_los
     model, lengths = converted(), set()
     batches = [collate([in_lanes(given), in_lanes(2)], 16) for given in range(2, 48)]
     expected = [model(**inputs).token_losses for inputs in batches]
-    monkeypatch.setattr("hf_klflow.network.converted.CPU_MULTIPLE", 16)
+    monkeypatch.setattr("hf_klflow.network.parents.converted.CPU_MULTIPLE", 16)
     model.backbone.register_forward_pre_hook(lambda _, inputs: lengths.add(inputs[0].shape[1]))
     torch.testing.assert_close([model(**inputs).token_losses for inputs in batches], expected)
     assert lengths == {16, 32, 48, 64}

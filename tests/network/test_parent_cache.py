@@ -5,7 +5,7 @@ import torch
 from parents import converted, lay_out, tiny_parent
 
 from hf_klflow import KLFlowModel
-from hf_klflow.network import kv_cache
+from hf_klflow.network.caches import kv_cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:This .*model (was|is) not trained")
 LONGROPE = {"rope_type": "longrope", "rope_theta": 100.0, "short_factor": [1.0] * 4, "long_factor": [9.0] * 4}

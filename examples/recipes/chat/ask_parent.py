@@ -23,7 +23,7 @@ from hf_klflow import KLFlowModel
 from hf_klflow.common.hardware import default_device
 from hf_klflow.data import load_data
 from hf_klflow.model.fast_path import FastPath
-from hf_klflow.network.in_place_cache import InPlaceLayer
+from hf_klflow.network.caches.in_place_cache import InPlaceLayer
 from hf_klflow.text.codec import TextCodec
 
 TEMPERATURE, TOP_K, REPETITION_PENALTY = 0.3, 10, 1.1

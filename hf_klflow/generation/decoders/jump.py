@@ -10,7 +10,7 @@ from hf_klflow.generation.decoders.flow import FlowDecoder
 from hf_klflow.generation.flow_run import Draft, FlowRun
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.states import DenseState
+from hf_klflow.network.vocabulary.states import DenseState
 
 
 def sharpened(token_sampler: TokenSampler) -> TokenSampler:

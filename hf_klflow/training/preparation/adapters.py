@@ -12,7 +12,7 @@ from hf_klflow.common.extras import require
 from hf_klflow.model.adapters import base_of, is_ordinary_adapter
 from hf_klflow.model.experts import target_experts
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.model.quantization import keep_differentiable
+from hf_klflow.model.parents.quantization import keep_differentiable
 from hf_klflow.training.batches.tasks import TaskMix
 
 if TYPE_CHECKING:

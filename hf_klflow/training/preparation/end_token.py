@@ -7,8 +7,8 @@ import torch
 from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.conversion import find_tokenizer
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.parents.conversion import find_tokenizer
 from hf_klflow.text.codec import check_tokenizer, end_token
 from hf_klflow.text.layout import Layout
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from transformers import CompileConfig, DynamicCache
 
-from hf_klflow.network.masks import HIDDEN, ParentInputs, attention_masks
-from hf_klflow.network.pretrained import Places, PretrainedBackbone
-from hf_klflow.network.rotary import length_scaling
-from hf_klflow.network.static_cache import static_steps
+from hf_klflow.network.caches.static_cache import static_steps
+from hf_klflow.network.parents.masks import HIDDEN, ParentInputs, attention_masks
+from hf_klflow.network.parents.pretrained import Places, PretrainedBackbone
+from hf_klflow.network.parents.rotary import length_scaling
 
 LONG_CONTEXT = 256  # a shorter one shares a call with its block: that saves more time than its square mask costs
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from transformers import Cache, CompileConfig, DynamicCache
 from transformers.cache_utils import StaticLayer
 
-from hf_klflow.network.masks import HIDDEN, ParentInputs, attention_masks
-from hf_klflow.network.pretrained import Places, PretrainedBackbone, with_modules
-from hf_klflow.network.tiles import compiled
+from hf_klflow.network.parents.masks import HIDDEN, ParentInputs, attention_masks
+from hf_klflow.network.parents.pretrained import Places, PretrainedBackbone, with_modules
+from hf_klflow.network.vocabulary.tiles import compiled
 
 CAPACITY_STEP = 256  # the buffers come in few sizes, since each size is a graph of its own
 _kept = threading.local()

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from hf_klflow.network.kernels import reduce_weights
+from hf_klflow.network.vocabulary.kernels import reduce_weights
 
 Rows = Callable[[slice], Tensor]
 Result = TypeVar("Result")

@@ -12,11 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from hf_klflow.network.batch import Batch, first_true, following, in_block, lane_inputs, upload
+from hf_klflow.network.caches.kv_cache import KVCache, attend
 from hf_klflow.network.denoiser import Denoiser, Embedded, LaneToken
-from hf_klflow.network.kv_cache import KVCache, attend
-from hf_klflow.network.masks import HIDDEN, ParentInputs
+from hf_klflow.network.parents.masks import HIDDEN, ParentInputs
+from hf_klflow.network.parents.pretrained import Places, PretrainedBackbone
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.network.pretrained import Places, PretrainedBackbone
 from hf_klflow.text.canvas import GAP, MASKED, UNMASKED
 
 # Without filler, the inputs of a training batch come in any number. An accelerator plans its kernels anew for each.

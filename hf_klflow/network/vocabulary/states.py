@@ -10,7 +10,7 @@ from torch import Tensor
 from hf_klflow.flow.geodesic import evidence, noisy_state
 from hf_klflow.flow.noise import exponential_rows
 from hf_klflow.network.denoiser import Denoiser, Embedded
-from hf_klflow.network.tiles import Rows, chunks, tiles
+from hf_klflow.network.vocabulary.tiles import Rows, chunks, tiles
 
 KEPT_SCORES = 2**21  # elements. A step reads its scores twice, and so few are not worth making twice.
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from hf_klflow.network.kv_cache import KVCache, attend
-from hf_klflow.network.masks import LAYER_TYPES, ParentInputs, layer_types
-from hf_klflow.network.pretrained import HeadTap, PretrainedBackbone, with_modules
+from hf_klflow.network.caches.kv_cache import KVCache, attend
+from hf_klflow.network.parents.masks import LAYER_TYPES, ParentInputs, layer_types
+from hf_klflow.network.parents.pretrained import HeadTap, PretrainedBackbone, with_modules
 
 LENGTH = 6
 

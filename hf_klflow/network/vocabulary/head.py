@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from hf_klflow.network.kernels import nll_and_gradient
-from hf_klflow.network.linear import Product, linear
-from hf_klflow.network.tiles import Context, Fuse, Rows, chunks, compute_dtype, tiles, unfused
+from hf_klflow.network.cpu.linear import Product, linear
+from hf_klflow.network.vocabulary.kernels import nll_and_gradient
+from hf_klflow.network.vocabulary.tiles import Context, Fuse, Rows, chunks, compute_dtype, tiles, unfused
 
 
 class _FusedLoss(torch.autograd.Function):

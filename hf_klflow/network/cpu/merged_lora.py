@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, cast
 
 from torch import Tensor, nn
 
-from hf_klflow.network.linear import is_plain
+from hf_klflow.network.cpu.linear import is_plain
 
 
 class LoraUpdate(NamedTuple):

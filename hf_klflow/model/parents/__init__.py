@@ -1,0 +1,1 @@
+"""Turning a pretrained language model into a KL-Flow model."""

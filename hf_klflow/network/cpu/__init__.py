@@ -1,0 +1,1 @@
+"""Faster kernels for inference on a CPU."""

@@ -1,0 +1,1 @@
+"""Work of the vocabulary's size, done a few positions at a time."""
