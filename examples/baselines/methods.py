@@ -63,6 +63,17 @@ def _direct(last_time: Callable[[int], float]) -> Callable[[int], Settings]:
     return lambda size: {**plain, "max_flow_time": min(1.0, round(last_time(size), 5))}
 
 
+def _as_published(size: int) -> Settings:
+    """The `paper` preset, less its dropout: every method is trained in the same way."""
+    paper = KLFlowConfig.from_preset("paper", vocab_size=size)
+    names = ("denoiser", "self_conditioning", "time_schedule", "max_flow_time", "generation_defaults")
+    return {name: getattr(paper, name) for name in names}
+
+
+def _published_and_early_switch(config: KLFlowConfig) -> list[Settings]:
+    return [{"switch_time": config.generation_defaults["switch_time"], "top_k": 1}, *_hybrids(0.3)(config)]
+
+
 def _discrete(size: int) -> Settings:
     return {"self_conditioning": False, "max_flow_time": 1.0}
 
@@ -78,7 +89,7 @@ def _with_and_without_top_p(config: KLFlowConfig) -> list[Settings]:
     return [{"top_k": 0}, {"top_p": 0.9}]
 
 
-# Each path gets the cut that helps the KL geodesic: times stop soon after the state alone gives the token away,
+# Each path gets the cut that the authors give theirs: times stop soon after the state alone gives the token away,
 # which is when the true coordinate stands clear of the largest of V others, about log V times the mean.
 METHODS = {
     "klflow": Method("KL-Flow, our default", KLFlowModel, lambda size: {}, _end_times, UNMASKED),
@@ -97,14 +108,7 @@ METHODS = {
     "dfm": Method("DFM", DFM, _discrete, _correctors, UNMASKED),
     "sedd": Method("SEDD", SEDD, _discrete, _correctors, UNMASKED),
     "paper": Method(
-        "KL-Flow, the paper's recipe", KLFlowModel, _direct(lambda size: 1.0), _hybrids(0.1, 0.28), rates=PLOTTED_RATES
-    ),
-    "direct": Method(
-        "KL-Flow, direct denoiser, short range",
-        KLFlowModel,
-        _direct(lambda size: 0.33),
-        _hybrids(0.3, 0.5),
-        rates=PLOTTED_RATES,
+        "KL-Flow as published", KLFlowModel, _as_published, _published_and_early_switch, rates=(*PLOTTED_RATES, 1)
     ),
     "linear": Method(
         "linear path, short range",

@@ -32,6 +32,7 @@ ARCHITECTURE: dict[str, Callable[[str], object]] = {
     "denoiser": str,
     "self_conditioning": string_to_bool,
     "time_conditioning": str,
+    "dropout": float,
 }
 # These can also change when a trained model is fine-tuned.
 ADJUSTABLE: dict[str, Callable[[str], object]] = {

@@ -13,7 +13,7 @@ from torch import Tensor
 MAX_TIME = 1 - 1e-5
 # Caps log z inside `exp` and nowhere else: capping s itself would send x_t back to uniform late on the path.
 LOG_ENERGY_CAP = 30.0
-TIME_SCHEDULES = ("reveal", "signal", "time")
+TIME_SCHEDULES = ("reveal", "signal", "time", "log")
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,20 @@ class Geodesic:
         level = math.log(margin * math.log(self.vocab_size))
         return level / (level + self.gap)
 
+    def margin_at(self, time: float) -> float:
+        """The inverse of `time_of_margin`."""
+        return math.exp(time * self.gap / (1 - time)) / math.log(self.vocab_size)
+
     def spread(self, fraction: Tensor, max_time: float, schedule: str) -> Tensor:
-        """The levels that lie `fraction` of the way to `max_time`, measured in t ("time"), in s ("signal"), or
-        in the chance V^-exp(-s) that the true token's energy is above log V, where it begins to show ("reveal").
+        """The levels that lie `fraction` of the way to `max_time`, measured in t ("time"), in -log(1 - t) ("log"),
+        in s ("signal"), or in the chance V^-exp(-s) that the true token's energy is above log V, where it begins to
+        show ("reveal").
         """
         if schedule == "time":
             return self.level(fraction * max_time)
         end = self.level(fraction.new_full((), max_time))
+        if schedule == "log":  # 1 / (1 - t) is 1 + s / Δ
+            return torch.minimum(self.gap * torch.expm1(fraction * torch.log1p(end / self.gap)), end)
         if schedule == "signal":
             return fraction * end
         log_size = math.log(self.vocab_size)

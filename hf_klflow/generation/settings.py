@@ -113,7 +113,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         max_gap_tokens: The most tokens in each gap.
         num_return_sequences: Outputs for each prompt.
         max_flow_time: Where the steps end. `None` is the model's.
-        time_schedule: "reveal", "signal" or "time", as in `KLFlowConfig`. `None` is the model's.
+        time_schedule: "reveal", "signal", "time" or "log", as in `KLFlowConfig`. `None` is the model's.
         settled_margin: A `sampling` step skips the positions whose own evidence leads by this many nats. `None` skips
             none, which is exact.
     """

@@ -24,12 +24,21 @@ _SHAPES = {
     "1.5b": (48, 1600, 25, 1024, 50257),  # the paper gives no shape for it: this is GPT-2 XL's
 }
 PRESETS = (*_SHAPES, "paper")
+# The paper's authors stop at 0.3 and switch at 0.28, with GPT-2's vocabulary and β = 0.01.
+_AUTHORS_PATH = Geodesic(50257, 0.01)
+_AUTHORS_LAST_TIME = 0.3
+_AUTHORS_SWITCH_TIME = 0.28
 
 
 def our_time_range(vocab_size: int, beta: float) -> dict[str, object]:
     """Level 4.5 at 2,048 tokens, where it was tuned; the useful range moves with log log V."""
     last_time = round(Geodesic(vocab_size, beta).time_of_margin(11.8), 4)
     return {"max_flow_time": last_time, "time_schedule": "reveal", "blank_share": 0.25}
+
+
+def _like_the_authors(time: float, path: Geodesic) -> float:
+    """The time at which the true token stands out on `path` as far as it does at `time` on the authors'."""
+    return round(path.time_of_margin(_AUTHORS_PATH.margin_at(time)), 4)
 
 
 class KLFlowConfig(PreTrainedConfig):
@@ -43,10 +52,11 @@ class KLFlowConfig(PreTrainedConfig):
         time_conditioning: How the network learns the time: "adaln", "token" or "add".
         max_flow_time: Training times stop here. `None` is the time at which the state alone gives the token away.
         time_schedule: Spread times evenly in the share of tokens that show ("reveal"), in the signal level s
-            ("signal") or, as the paper does, in t ("time").
+            ("signal"), in t ("time"), as the paper's authors train, or in -log(1 - t) ("log"), as they sample.
         blank_share: In training, this share of the positions stays at time 0. Needs the posterior denoiser.
         input_top_k: Embed a distribution from about this many leading tokens and the unigram mean for the rest.
             Applies to the posterior denoiser when the vocabulary is over 32 times larger. `None` is always exact.
+        dropout: In training, the share of each attention's and each MLP's outputs that is dropped.
         canvas_layout: How prompts and gaps were laid out in training. `KLFlowTrainer` writes it.
         generation_defaults: Settings that a new model's generation config starts with.
         parent: For a converted model, the language model that it came from, with that model's configuration.
@@ -69,6 +79,7 @@ class KLFlowConfig(PreTrainedConfig):
     time_schedule: str = "signal"
     blank_share: float = 0.0
     input_top_k: int | None = 256
+    dropout: float = 0.0
     canvas_layout: dict[str, Any] | None = None
     generation_defaults: dict[str, object] | None = None
     parent: dict[str, Any] | None = None
@@ -134,6 +145,9 @@ class KLFlowConfig(PreTrainedConfig):
         check_number("blank_share", self.blank_share, 0, 0.9, allow_low=True)
         if self.blank_share and self.denoiser != "posterior":
             raise ValueError("blank_share needs denoiser='posterior': the direct one cannot tell blanks from noise.")
+        check_number("dropout", self.dropout, 0, 0.9, allow_low=True)
+        if self.dropout and self.parent:
+            raise ValueError("dropout is for the paper's backbone. A converted model trains without dropout.")
         if self.max_flow_time is not None:
             check_number("max_flow_time", self.max_flow_time, 0, 1)
         if self.input_top_k is not None:
@@ -141,7 +155,7 @@ class KLFlowConfig(PreTrainedConfig):
 
     @classmethod
     def from_preset(cls, name: str, **overrides: object) -> "KLFlowConfig":
-        """A size ("tiny", "small", "150m", "1.5b") with our recipe, or "paper": the 150M recipe as published."""
+        """A size ("tiny", "small", "150m", "1.5b") with our recipe, or "paper": the authors' 150M model."""
         check_choice("preset", name, PRESETS)
         shape = dict(zip(_SHAPE, _SHAPES["150m" if name == "paper" else name], strict=True))
         if unknown := [key for key in overrides if not hasattr(cls, key) and not hasattr(cls(), key)]:
@@ -149,8 +163,11 @@ class KLFlowConfig(PreTrainedConfig):
         sized = cls(**{**shape, **overrides})
         flow: dict[str, object]
         if name == "paper":
-            sampling = {"sampler": "hybrid", "switch_time": 0.28, "top_k": 1}
-            flow = {"denoiser": "direct", "max_flow_time": 1.0, "time_schedule": "time"}
+            path = Geodesic(sized.vocab_size, sized.beta)
+            sampling = {"sampler": "hybrid", "switch_time": _like_the_authors(_AUTHORS_SWITCH_TIME, path), "top_k": 1}
+            sampling |= {"time_schedule": "log", "tokens_per_step": 1}
+            flow = {"denoiser": "direct", "time_schedule": "time", "dropout": 0.1}
+            flow |= {"max_flow_time": _like_the_authors(_AUTHORS_LAST_TIME, path)}
         else:
             sampling = {"sampler": "sampling", "top_k": 0, "temperature": 0.75}
             flow = {"self_conditioning": True, **our_time_range(sized.vocab_size, sized.beta)}

@@ -24,6 +24,7 @@ class Shape(Protocol):
     num_hidden_layers: int
     num_attention_heads: int
     time_conditioning: str
+    dropout: float
 
 
 def rms_norm(x: Tensor) -> Tensor:
@@ -52,6 +53,10 @@ def attend(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> Te
             scores = scores + (~mask * -1e9).to(scores.dtype)
         return scores.softmax(-1) @ value
     return F.scaled_dot_product_attention(query, key, value, attn_mask=mask, scale=1.0)
+
+
+def _drop(x: Tensor, share: float) -> Tensor:
+    return F.dropout(x, share) if share else x
 
 
 class KLFlowBlock(GradientCheckpointingLayer):
@@ -84,7 +89,7 @@ class KLFlowBlock(GradientCheckpointingLayer):
         init.copy_(bias, F.pad(torch.randn_like(bias[: len(keys)]), (0, 3 * len(keys))))
         init.constant_(self.log_sharpness, math.log(3))
 
-    def forward(self, x: Tensor, time: Tensor, cos: Tensor, sin: Tensor, mask: Tensor | None) -> Tensor:
+    def forward(self, x: Tensor, time: Tensor, cos: Tensor, sin: Tensor, mask: Tensor | None, dropout: float) -> Tensor:
         modulation = None if self.modulation is None else self.modulation(time)[:, None].chunk(4, -1)
 
         def normed(x: Tensor, index: int) -> Tensor:
@@ -101,16 +106,17 @@ class KLFlowBlock(GradientCheckpointingLayer):
         query = rotate(rms_norm(query), cos, sin) * gain.to(query.dtype)
         key = rotate(rms_norm(key), cos, sin)
         mixed = attend(query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2), mask)
-        x = x + project(self.o_proj, mixed.transpose(1, 2).flatten(2))
+        x = x + _drop(project(self.o_proj, mixed.transpose(1, 2).flatten(2)), dropout)
         h = project(self.up_proj, normed(x, 2))
         h = F.relu(h, inplace=not h.requires_grad)
-        return x + project(self.down_proj, h * h if h.requires_grad else h.mul_(h))
+        return x + _drop(project(self.down_proj, h * h if h.requires_grad else h.mul_(h)), dropout)
 
 
 class KLFlowBackbone(nn.Module):
     def __init__(self, config: Shape) -> None:
         super().__init__()
         self.time_conditioning = config.time_conditioning
+        self.dropout = config.dropout
         self.head_size = config.hidden_size // config.num_attention_heads
         # One number needs few features. At full width, adaLN would add a third to the blocks' parameters.
         time_size = max(TIME_FEATURES, config.hidden_size // 8)
@@ -140,6 +146,8 @@ class KLFlowBackbone(nn.Module):
         cos, sin = rotary_angles(positions, self.head_size)
         if visible is None and mask is not None:
             visible = mask[:, None]
+        # Only a pass that learns drops anything, so a model that was left in training mode still writes the same text.
+        dropout = self.dropout if self.training and torch.is_grad_enabled() else 0.0
         for layer in self.layers:
-            x = layer(x, time, cos, sin, None if visible is None else visible[:, None])
+            x = layer(x, time, cos, sin, None if visible is None else visible[:, None], dropout)
         return rms_norm(x[:, -embeddings.shape[1] :])

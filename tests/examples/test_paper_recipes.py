@@ -11,7 +11,7 @@ from kit import STORIES, tiny_model
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import pipeline
 
-from hf_klflow import KLFlowConfig, KLFlowModel
+from hf_klflow import KLFlowConfig, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli import main
 from hf_klflow.network import transformer as backbone
 
@@ -54,7 +54,7 @@ def run_shrunk(name, tokenizer, *flags):
         tokenizer.save_pretrained("tokenizer")
         flags += ("--tokenizer=tokenizer", "--hidden-size=32", "--num-hidden-layers=1", "--num-attention-heads=2")
     assert main(["train", str(RECIPES / f"{name}.yaml"), "--data=rows.parquet", "--data-config=", *SHRUNK, *flags]) == 0
-    return pipeline("kl-flow-generation", model=recipe["output_dir"], num_inference_steps=2, seed=0)
+    return pipeline("kl-flow-generation", model=recipe["output_dir"], max_new_tokens=4, seed=0)
 
 
 @pytest.fixture(autouse=True)
@@ -67,13 +67,9 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 def test_pretraining_recipe_trains_the_model_as_published(name, tokenizer):
     pipe = run_shrunk(name, tokenizer)
     config, generation = pipe.model.config, pipe.model.generation_config
-    assert (config.denoiser, config.max_flow_time, config.beta, config.time_conditioning) == (
-        "direct",
-        1,
-        0.01,
-        "adaln",
-    )
-    assert (generation.sampler, generation.switch_time, generation.top_k) == ("hybrid", 0.28, 1)
+    assert (config.denoiser, config.dropout, config.beta, config.time_conditioning) == ("direct", 0.1, 0.01, "adaln")
+    assert 0.3 < generation.switch_time < config.max_flow_time < 0.4  # the tokenizer is small
+    assert (generation.sampler, generation.top_k, generation.tokens_per_step) == ("hybrid", 1, 1)
     assert pipe("Tom")[0]["generated_text"].startswith("Tom")
 
 
@@ -82,6 +78,9 @@ def test_conditional_recipes_start_from_the_large_pretrained_model(tokenizer):
     for name in ("lamini", "wmt14-de-en", "python-infilling"):
         pipe = run_shrunk(name, tokenizer)
         assert 0 < (pipe.model.lm_head.weight - pretrained).abs().max() < 0.002  # two steps of AdamW at 0.00036
+        config, generation = pipe.model.config, pipe.model.generation_config
+        assert config.dropout == 0.1 and config.max_flow_time < 0.4
+        assert (generation.sampler, generation.time_schedule, generation.tokens_per_step) == ("hybrid", "log", 1)
         if name == "python-infilling":
             assert len(pipe("def f():\n<mask>\n    return x", description="Add.")[0]["fills"]) == 1
         else:  # the slot fits the short column, so the two were not swapped
@@ -104,6 +103,21 @@ def test_recipes_on_four_gpus_have_the_papers_lengths_and_token_counts():
         **dict.fromkeys(["finefineweb-150m", "finefineweb-1.5b"], (1024, 10)),
         "python-infilling": (1024, 4),  # the paper gives no count for this one
     }
+
+
+@pytest.mark.parametrize("path", sorted(RECIPES.glob("*.yaml")), ids=lambda path: path.stem)
+def test_recipe_has_the_authors_batch_rates_and_schedule(path):
+    recipe = settings(path.stem)
+    assert 4 * recipe["per_device_train_batch_size"] * recipe["gradient_accumulation_steps"] == 128
+    given = {name: value for name, value in recipe.items() if hasattr(KLFlowTrainingArguments, name)}
+    trainer = KLFlowTrainer(tiny_model(), KLFlowTrainingArguments(**given | {"bf16": False}))
+    groups, steps = trainer.create_optimizer().param_groups, recipe["max_steps"]
+    assert {(group["muon"], group["lr"], group["weight_decay"]) for group in groups} == {
+        (True, 0.002, 0),
+        (False, 0.00036, 0),
+    }
+    share = trainer.create_scheduler(steps).lr_lambdas[0]
+    assert [share(step) for step in (0, steps - 1000, steps - 250, steps)] == [1, 1, 0.25, 0]
 
 
 @pytest.mark.parametrize(

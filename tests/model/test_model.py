@@ -53,7 +53,7 @@ def test_denoise_gives_the_exact_posterior_with_an_exact_context():
     torch.testing.assert_close(ours.double(), expected, atol=1e-5, rtol=1e-4)
 
 
-@pytest.mark.parametrize("schedule", ["time", "signal", "reveal"])
+@pytest.mark.parametrize("schedule", ["time", "signal", "reveal", "log"])
 def test_training_and_sampling_hand_the_network_the_same_time(schedule):
     model, seen = tiny_model(max_flow_time=0.25, time_schedule=schedule), []
     model.backbone.register_forward_pre_hook(lambda _, args: seen.append(args[2]))
@@ -199,15 +199,6 @@ def test_presets_train_with_blanks_only_where_the_denoiser_can_tell_them():
     assert KLFlowConfig.from_preset("tiny", denoiser="direct").blank_share == 0
     with pytest.raises(ValueError, match="blank_share needs"):
         KLFlowConfig(denoiser="direct", blank_share=0.25)
-
-
-def test_paper_preset_is_the_recipe_as_written():
-    with torch.device("meta"):
-        model = KLFlowModel(KLFlowConfig.from_preset("paper"))
-    config, settings = model.config, model.generation_config
-    assert (config.denoiser, config.max_flow_time, config.time_schedule) == ("direct", 1, "time")
-    assert (settings.sampler, settings.switch_time, settings.top_k, settings.max_flow_time) == ("hybrid", 0.28, 1, None)
-    assert not config.self_conditioning
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,21 @@ output_dir: runs/finefineweb-150m
 data: m-a-p/FineFineWeb
 preset: paper
 max_length: 1024
+max_steps: 76294
 learning_rate: 0.00036
+
+# From the authors' released configuration. A step is 128 sequences on four GPUs, and the rates scale linearly with that.
+per_device_train_batch_size: 32
+gradient_accumulation_steps: 1
+muon_learning_rate: 0.002
+embedding_learning_rate: 0.00036
+weight_decay: 0
+warmup_steps: 0
+warmdown_steps: 1000
 
 # Our choices.
 tokenizer: openai-community/gpt2
 streaming: true
-max_steps: 19074  # of 512 sequences on four GPUs
-per_device_train_batch_size: 32
-gradient_accumulation_steps: 4
-muon_learning_rate: 0.001
 bf16: true
 save_steps: 1000
 dataloader_num_workers: 1

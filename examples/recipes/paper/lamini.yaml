@@ -8,13 +8,19 @@ prompt_column: instruction
 completion_column: response
 model: runs/finefineweb-1.5b
 max_length: 512
+max_steps: 61036
 learning_rate: 0.00036
 
-# Our choices.
-max_steps: 15259  # of 512 sequences on four GPUs
+# From the authors' released configuration. A step is 128 sequences on four GPUs, and the rates scale linearly with that.
 per_device_train_batch_size: 16
-gradient_accumulation_steps: 8
-muon_learning_rate: 0.00144
+gradient_accumulation_steps: 2
+muon_learning_rate: 0.002
+embedding_learning_rate: 0.00036
+weight_decay: 0
+warmup_steps: 0
+warmdown_steps: 1000
+
+# Our choices.
 bf16: true
 save_steps: 1000
 dataloader_num_workers: 1

@@ -12,11 +12,17 @@ max_gap_tokens: 40
 max_length: 1024
 learning_rate: 0.00036
 
-# Our choices.
-max_steps: 7630  # of 512 sequences on four GPUs
+# From the authors' released configuration. A step is 128 sequences on four GPUs, and the rates scale linearly with that.
 per_device_train_batch_size: 8
-gradient_accumulation_steps: 16
-muon_learning_rate: 0.00144
+gradient_accumulation_steps: 4
+muon_learning_rate: 0.002
+embedding_learning_rate: 0.00036
+weight_decay: 0
+warmup_steps: 0
+warmdown_steps: 1000
+
+# Our choices.
+max_steps: 30518
 bf16: true
 save_steps: 1000
 dataloader_num_workers: 1

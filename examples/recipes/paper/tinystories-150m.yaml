@@ -6,14 +6,20 @@ output_dir: runs/tinystories-150m
 data: roneneldan/TinyStories
 preset: paper
 max_length: 512
+max_steps: 61036
 learning_rate: 0.00036
+
+# From the authors' released configuration. A step is 128 sequences on four GPUs, and the rates scale linearly with that.
+per_device_train_batch_size: 32
+gradient_accumulation_steps: 1
+muon_learning_rate: 0.002
+embedding_learning_rate: 0.00036
+weight_decay: 0
+warmup_steps: 0
+warmdown_steps: 1000
 
 # Our choices.
 tokenizer: openai-community/gpt2
-max_steps: 15259  # of 512 sequences on four GPUs
-per_device_train_batch_size: 64
-gradient_accumulation_steps: 2
-muon_learning_rate: 0.001
 bf16: true
 save_steps: 1000
 dataloader_num_workers: 1
