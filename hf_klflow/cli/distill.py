@@ -9,9 +9,9 @@ import torch
 from hf_klflow.cli import runs
 from hf_klflow.cli.models import load_model, load_tokenizer, locate
 from hf_klflow.common.checks import check_integer, check_number
-from hf_klflow.model.adapters import base_of
+from hf_klflow.model.adapters.files import base_of
+from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.training.distillation import TOKENS_PER_STEP, KLFlowDistillationTrainer
-from hf_klflow.training.preparation.adapters import open_for_training
 
 STEPS = 400  # prompts give new noise in every pass, so the length need not follow the data's
 

@@ -10,7 +10,7 @@ from transformers.utils import cached_file, logging
 
 from hf_klflow.common.extras import require
 from hf_klflow.common.upstream import optional_file
-from hf_klflow.model.adapters import tokenizer_source
+from hf_klflow.model.adapters.files import tokenizer_source
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.modeling_klflow import KLFlowModel
 

@@ -14,12 +14,12 @@ from transformers.hf_argparser import string_to_bool
 from hf_klflow.cli import runs
 from hf_klflow.cli.models import load_model, load_tokenizer, locate
 from hf_klflow.cli.narration import show_example
-from hf_klflow.model.adapters import is_klflow_adapter
+from hf_klflow.model.adapters.files import is_klflow_adapter
+from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.model.configuration_klflow import PRESETS, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.training import KLFlowTrainer
 from hf_klflow.training.batches.examples import Data
-from hf_klflow.training.preparation.adapters import open_for_training
 from hf_klflow.training.preparation.duration import default_steps
 from hf_klflow.training.tokenizer import train_tokenizer
 

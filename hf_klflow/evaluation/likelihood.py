@@ -15,7 +15,7 @@ from hf_klflow.evaluation.generating import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.sequence_state import lane_count
-from hf_klflow.model.likelihood import blocks
+from hf_klflow.model.losses.likelihood import blocks
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.canvas import IGNORE, collate
 from hf_klflow.text.codec import TextCodec, end_token

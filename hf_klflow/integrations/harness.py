@@ -29,10 +29,10 @@ from hf_klflow.integrations.harness_options import (
     with_max_length,
 )
 from hf_klflow.integrations.scoring import Pair, Scorer
-from hf_klflow.model.adapters import tokenizer_source
+from hf_klflow.model.adapters.files import tokenizer_source
 from hf_klflow.model.bundled import BUNDLED
-from hf_klflow.model.files import hub_options
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.storage.files import hub_options
 from hf_klflow.text.chat import CHAT_TEMPLATE
 from hf_klflow.text.codec import check_tokenizer, end_token
 

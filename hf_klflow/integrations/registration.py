@@ -5,8 +5,8 @@ from transformers.pipelines import PIPELINE_REGISTRY
 from transformers.utils import is_peft_available
 
 from hf_klflow.common import upstream
-from hf_klflow.integrations import peft_hooks
-from hf_klflow.model.adapters import tokenizer_source
+from hf_klflow.model.adapters import patches
+from hf_klflow.model.adapters.files import tokenizer_source
 from hf_klflow.model.bundled import BUNDLED, DEFAULT, refuse_short_name
 from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
@@ -36,7 +36,7 @@ def _register_with_peft() -> None:
 
     # Our blocks' matrices, and whatever peft would choose in a parent. RWKV's "output" is a whole block in BERT.
     targets[KLFlowConfig.model_type] = sorted(_MATRICES.union(*targets.values()) - {"output"})
-    upstream.keep_adapters_names(peft_hooks.is_ours, peft_hooks.config_of)
+    upstream.keep_adapters_names(patches.is_ours, patches.config_of)
     upstream.redirect_tokenizers(KLFlowConfig.model_type, tokenizer_source)
 
     def holds_ours(model: object) -> bool:
@@ -44,21 +44,21 @@ def _register_with_peft() -> None:
         return isinstance(model.model if isinstance(model, BaseTuner) else model, KLFlowModel)
 
     upstream.extend_peft(
-        PeftModel, lambda model: isinstance(model, KLFlowModel), from_pretrained=peft_hooks.wrap_with_room
+        PeftModel, lambda model: isinstance(model, KLFlowModel), from_pretrained=patches.wrap_with_room
     )
     upstream.extend_peft(
-        PeftModel, holds_ours, load_adapter=peft_hooks.load_with_settings, save_pretrained=peft_hooks.save_with_settings
+        PeftModel, holds_ours, load_adapter=patches.load_with_settings, save_pretrained=patches.save_with_settings
     )
     upstream.extend_peft(
         BaseTuner,
         holds_ours,
-        inject_adapter=peft_hooks.inject_with_experts,
-        set_adapter=peft_hooks.switch_with_settings,
-        disable_adapter_layers=peft_hooks.switch_with_settings,
-        enable_adapter_layers=peft_hooks.switch_with_settings,
-        delete_adapter=peft_hooks.delete_with_settings,
-        unload=peft_hooks.unload_with_settings,
-        merge_and_unload=peft_hooks.merge_with_settings,
+        inject_adapter=patches.inject_with_experts,
+        set_adapter=patches.switch_with_settings,
+        disable_adapter_layers=patches.switch_with_settings,
+        enable_adapter_layers=patches.switch_with_settings,
+        delete_adapter=patches.delete_with_settings,
+        unload=patches.unload_with_settings,
+        merge_and_unload=patches.merge_with_settings,
     )
     for tuner in (LoraModel, IA3Model):
-        upstream.extend_peft(tuner, holds_ours, add_weighted_adapter=peft_hooks.combine_with_settings)
+        upstream.extend_peft(tuner, holds_ours, add_weighted_adapter=patches.combine_with_settings)

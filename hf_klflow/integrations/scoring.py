@@ -10,7 +10,7 @@ from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.sequence_state import Request, lane_count
-from hf_klflow.model.likelihood import blocks, lane_canvases, sum_losses
+from hf_klflow.model.losses.likelihood import blocks, lane_canvases, sum_losses
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import ANSWER, PROMPT, TEXT, Canvas, collate
 from hf_klflow.text.codec import TextCodec

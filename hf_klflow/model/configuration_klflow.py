@@ -7,7 +7,7 @@ from transformers import CONFIG_MAPPING, PreTrainedConfig
 
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
-from hf_klflow.model.export import AUTO_MAP, PIPELINE, export_code
+from hf_klflow.model.storage.export import AUTO_MAP, PIPELINE, export_code
 from hf_klflow.network.parts import FlowSettings
 
 FORMAT_VERSION = 3

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from hf_klflow.generation.flow_run import Draft, follow_flow
 from hf_klflow.generation.token_sampler import TokenSampler
-from hf_klflow.model.bound import nll_bound
-from hf_klflow.model.objective import denoising_loss
+from hf_klflow.model.losses.bound import nll_bound
+from hf_klflow.model.losses.objective import denoising_loss
 from hf_klflow.network.denoiser import Denoiser
 
 

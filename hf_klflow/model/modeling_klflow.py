@@ -18,14 +18,14 @@ from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.decoders.lanes import warn_if_untrained_on_lanes
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import MAX_STEPS
-from hf_klflow.model.adapter_settings import fitted_prior
+from hf_klflow.model.adapters.settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
 from hf_klflow.model.forward_inputs import check_one_text, for_parent, read_batch, split_rows
 from hf_klflow.model.generating import KLFlowGenerationMixin
-from hf_klflow.model.likelihood import lane_canvases, sum_losses
-from hf_klflow.model.loading import KLFlowPreTrainedModel
+from hf_klflow.model.losses.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.method import KLFlow, Method
 from hf_klflow.model.parents.conversion import portable_config
+from hf_klflow.model.storage.loading import KLFlowPreTrainedModel
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.cpu.linear import LearnedVector
 from hf_klflow.network.jumps import JumpProjection

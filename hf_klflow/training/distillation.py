@@ -13,7 +13,8 @@ from transformers import PreTrainedTokenizerBase, TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.model.adapters import tokenizer_source
+from hf_klflow.model.adapters.files import tokenizer_source
+from hf_klflow.model.adapters.training import open_for_training, train_whole
 from hf_klflow.model.jumps import add_jump_input
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parents.conversion import find_tokenizer
@@ -22,7 +23,6 @@ from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_argu
 from hf_klflow.training.batches.examples import Collate, Data, first_row
 from hf_klflow.training.jump_loss import JumpDistillation
 from hf_klflow.training.loop.checkpoints import starts_a_run
-from hf_klflow.training.preparation.adapters import open_for_training, train_whole
 from hf_klflow.training.tokenizing.encoding import Row, kind_of
 from hf_klflow.training.trainer import KLFlowTrainer, as_klflow_model
 

@@ -19,9 +19,9 @@ from hf_klflow.generation.decoders.jump import sharpened
 from hf_klflow.generation.flow_run import step_levels
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
+from hf_klflow.model.losses.objective import noisy_pass, touch
 from hf_klflow.model.method import KLFlow
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.model.objective import noisy_pass, touch
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parents.converted import bind

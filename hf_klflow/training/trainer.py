@@ -13,10 +13,11 @@ from torch.utils.data import DataLoader
 from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
-from hf_klflow.model.adapter_settings import pinned_settings
-from hf_klflow.model.adapters import is_klflow_adapter, tokenizer_source
+from hf_klflow.model.adapters.files import is_klflow_adapter, tokenizer_source
+from hf_klflow.model.adapters.ordinary import refuse_unmerged, unwrapped
+from hf_klflow.model.adapters.settings import pinned_settings
+from hf_klflow.model.adapters.training import add_adapter, open_for_training, prepare_adapter
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
 from hf_klflow.model.parents.conversion import find_tokenizer
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
@@ -45,7 +46,6 @@ from hf_klflow.training.loop.checkpoints import (
 )
 from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.loop.validation import TokenMeanTrainer
-from hf_klflow.training.preparation.adapters import add_adapter, open_for_training, prepare_adapter
 from hf_klflow.training.preparation.distributed import prepare_sharding
 from hf_klflow.training.preparation.fitting import canvas_length, fit_model, plan_decoding_mix, plan_tasks
 from hf_klflow.training.preparation.weights import prepare_weights
@@ -115,7 +115,7 @@ class KLFlowTrainer(TokenMeanTrainer):
                 raise ValueError("peft_config needs a model and a train_dataset.")
             self._tasks = plan_tasks(train_dataset, processing_class, model.config, args, training=True)
             set_seed(args.seed)  # the adapter's first weights
-            model = add_adapter(model, peft_config, self._tasks)
+            model = add_adapter(model, peft_config, self._tasks.weights if self._tasks else ())
         super().__init__(model, args, Collator(data_collator), train_dataset, eval_dataset, processing_class, **kwargs)
         config = self.model.config  # with `model_init`, there is a model only now
         if config.parent:

@@ -10,8 +10,8 @@ from peft import LoraConfig, PeftModel, get_peft_model
 from transformers import AutoModel
 
 from hf_klflow import KLFlowModel
+from hf_klflow.model.adapters.training import train_whole
 from hf_klflow.model.jumps import add_jump_input
-from hf_klflow.training.preparation.adapters import train_whole
 
 # peft finds a one-letter adapter's name in every key.
 pytestmark = pytest.mark.filterwarnings("ignore:Found missing adapter keys")

@@ -18,10 +18,10 @@ from peft import LoraConfig
 from transformers import AutoTokenizer
 
 from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.sentences import SENTENCE, find_breaks, has_final_mark
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
-from hf_klflow.training.preparation.adapters import open_for_training
 
 sys.path.append(str(Path(__file__).parents[1]))
 from int8_lora import use_int8

@@ -20,11 +20,11 @@ from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli.models import locate
+from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.text.canvas import Canvas
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
-from hf_klflow.training.preparation.adapters import open_for_training
 
 sys.path.append(str(Path(__file__).parents[1]))
 from int8_lora import use_int8

@@ -18,7 +18,7 @@ from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.bundled import BUNDLED
-from hf_klflow.model.files import save_adapter_settings
+from hf_klflow.model.storage.files import save_adapter_settings
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 

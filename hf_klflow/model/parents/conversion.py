@@ -20,12 +20,12 @@ from transformers import (
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
 from hf_klflow.generation.settings import inherited_settings
-from hf_klflow.model.adapters import is_ordinary_adapter, separate_base
+from hf_klflow.model.adapters.files import is_ordinary_adapter, separate_base
+from hf_klflow.model.adapters.ordinary import merge_adapter
 from hf_klflow.model.configuration_klflow import KLFlowConfig, our_time_range
-from hf_klflow.model.files import Source, hub_options
-from hf_klflow.model.parent_adapters import merge_adapter
 from hf_klflow.model.parents.probing import check_class, positions_held, probe, refusal
 from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
+from hf_klflow.model.storage.files import Source, hub_options
 from hf_klflow.network.parents.pretrained import AUTO_CLASSES, Parent, PretrainedBackbone
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_klflow.model.files import ADAPTER_SETTINGS
+from hf_klflow.model.storage.files import ADAPTER_SETTINGS
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from transformers import PreTrainedModel
 
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.files import ADAPTER_SETTINGS, saved_settings
+from hf_klflow.model.storage.files import ADAPTER_SETTINGS, saved_settings
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.batches.tasks import TaskMix

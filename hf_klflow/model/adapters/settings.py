@@ -119,7 +119,7 @@ def pinned_settings(model: PreTrainedModel) -> Iterator[None]:
 
 
 class AdapterSettingsMixin(PeftAdapterMixin):
-    """transformers' own ways of switching adapters. `integrations/peft_hooks.py` has those of peft."""
+    """transformers' own ways of switching adapters. `patches.py` has those of peft."""
 
     def set_adapter(self, adapter_name: list[str] | str) -> None:
         """As for any model. The adapter's layout, generation settings and prior become the model's."""

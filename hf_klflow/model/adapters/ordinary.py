@@ -7,8 +7,8 @@ from typing import TypeVar
 from transformers import PreTrainedModel
 
 from hf_klflow.common.extras import require
-from hf_klflow.model.adapters import fit_vocabulary
-from hf_klflow.model.files import Source, hub_options
+from hf_klflow.model.adapters.files import fit_vocabulary
+from hf_klflow.model.storage.files import Source, hub_options
 
 Model = TypeVar("Model")
 

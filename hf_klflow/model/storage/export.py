@@ -31,7 +31,7 @@ def flat_sources() -> dict[str, str]:
     while pending:
         module = pending.pop()
         if (name := f"{_flat_name(module)}.py") not in sources:
-            path = Path(__file__).parents[1].joinpath(*module.split("."))
+            path = Path(__file__).parents[2].joinpath(*module.split("."))
             text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text(encoding="utf-8")
             pending += [match[2] for match in _IMPORT.finditer(text)]
             sources[name] = _IMPORT.sub(lambda match: f"{match[1]}from .{_flat_name(match[2])} import", text)

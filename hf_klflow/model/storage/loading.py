@@ -20,8 +20,7 @@ from transformers.utils import (
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.adapter_settings import ADAPTERS_FIELDS, AdapterSettingsMixin, follow_layers
-from hf_klflow.model.adapters import (
+from hf_klflow.model.adapters.files import (
     base_of,
     fetching_base,
     is_ordinary_adapter,
@@ -31,8 +30,12 @@ from hf_klflow.model.adapters import (
     renamed_weights,
     separate_base,
 )
+from hf_klflow.model.adapters.ordinary import refuse_unmerged, unwrapped
+from hf_klflow.model.adapters.settings import ADAPTERS_FIELDS, AdapterSettingsMixin, follow_layers
 from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
-from hf_klflow.model.files import (
+from hf_klflow.model.parents.conversion import describe, find_tokenizer, load_parent
+from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
+from hf_klflow.model.storage.files import (
     Source,
     adapters_own_config,
     hub_options,
@@ -40,9 +43,6 @@ from hf_klflow.model.files import (
     save_adapter_settings,
     saved_settings,
 )
-from hf_klflow.model.parent_adapters import refuse_unmerged, unwrapped
-from hf_klflow.model.parents.conversion import describe, find_tokenizer, load_parent
-from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
 
 
 @contextlib.contextmanager

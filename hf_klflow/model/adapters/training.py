@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from torch import nn
@@ -9,11 +10,10 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
-from hf_klflow.model.adapters import base_of, is_ordinary_adapter
-from hf_klflow.model.experts import target_experts
+from hf_klflow.model.adapters.experts import target_experts
+from hf_klflow.model.adapters.files import base_of, is_ordinary_adapter
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parents.quantization import keep_differentiable
-from hf_klflow.training.batches.tasks import TaskMix
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
@@ -35,7 +35,7 @@ def _suit_parent(model: KLFlowModel, peft_config: "PeftConfig") -> None:
         peft_config.fan_in_fan_out = all(isinstance(matrix, Conv1D) for matrix in matrices.values())
 
 
-def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | None) -> "PeftModel":
+def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: Collection[str]) -> "PeftModel":
     peft = require("peft", "peft")
     if hasattr(model, "peft_config"):
         raise ValueError("The model has an adapter already. Leave out peft_config, or merge that adapter first.")
@@ -44,7 +44,7 @@ def add_adapter(model: KLFlowModel, peft_config: "PeftConfig", tasks: TaskMix | 
     peft_config = copy.deepcopy(peft_config)
     if model.config.parent:
         _suit_parent(model, peft_config)
-    elif tasks is not None and tasks.weights.keys() != {"continue"}:
+    elif set(tasks) - {"continue"}:
         # The base model may never have seen prompts or gaps, and then cannot tell them from text.
         peft_config.modules_to_save = sorted({*(peft_config.modules_to_save or ()), "embed_roles"})
     return peft.get_peft_model(model, peft_config)

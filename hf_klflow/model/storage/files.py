@@ -11,7 +11,14 @@ from transformers.utils import CONFIG_NAME, GENERATION_CONFIG_NAME
 
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.adapter_settings import ADAPTERS_FIELDS, BASE, active_name, fitted_prior, set_settings, settings_of
+from hf_klflow.model.adapters.settings import (
+    ADAPTERS_FIELDS,
+    BASE,
+    active_name,
+    fitted_prior,
+    set_settings,
+    settings_of,
+)
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 
 Source = str | os.PathLike[str]

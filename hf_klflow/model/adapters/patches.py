@@ -10,19 +10,26 @@ from typing import TYPE_CHECKING, Any
 
 from transformers import AutoConfig
 
-from hf_klflow.model import adapter_settings
-from hf_klflow.model.adapters import base_of, fetching_base, make_portable, make_room_for, point_at_base, separate_base
+from hf_klflow.model.adapters import settings as adapter_settings
+from hf_klflow.model.adapters.experts import target_experts
+from hf_klflow.model.adapters.files import (
+    base_of,
+    fetching_base,
+    make_portable,
+    make_room_for,
+    point_at_base,
+    separate_base,
+)
 from hf_klflow.model.bundled import portable_name
 from hf_klflow.model.configuration_klflow import KLFlowConfig
-from hf_klflow.model.experts import target_experts
-from hf_klflow.model.files import (
+from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.storage.files import (
     Source,
     adapters_own_config,
     hub_options,
     load_adapter_settings,
     save_adapter_settings,
 )
-from hf_klflow.model.modeling_klflow import KLFlowModel
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel

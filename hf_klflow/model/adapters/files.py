@@ -17,8 +17,8 @@ from transformers.utils import ADAPTER_CONFIG_NAME, ADAPTER_SAFE_WEIGHTS_NAME, C
 
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.model.bundled import portable_name, relocated
-from hf_klflow.model.files import Source, adapters_own_config, hub_options
 from hf_klflow.model.jumps import add_jump_module
+from hf_klflow.model.storage.files import Source, adapters_own_config, hub_options
 
 _BASE = "base_model_name_or_path"
 _DORA = "lora_magnitude_vector"

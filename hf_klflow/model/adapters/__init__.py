@@ -1,0 +1,1 @@
+"""PEFT adapters: their files, their settings, and what peft does not do for them."""
