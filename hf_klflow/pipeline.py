@@ -2,19 +2,22 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from transformers import CompileConfig, GenerationConfig, Pipeline, PreTrainedTokenizerBase
+from transformers import CompileConfig, Pipeline, PreTrainedTokenizerBase
 from transformers.generation import BaseStreamer
 from transformers.utils.chat_template_utils import Chat
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
-from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
+from hf_klflow.generation.call_settings import CallSettings, call_seed
+from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.items import Item, ItemMaker, refuse_template_arguments
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.records import Record, RecordMaker
+from hf_klflow.generation.sequence_state import Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
@@ -26,7 +29,6 @@ from hf_klflow.text.layout import Layout
 from hf_klflow.text.pipeline_arguments import add_template_arguments, sort_arguments
 
 _CALL = (
-    "generation_config",
     "seed",
     "streamer",
     "progress_bar",
@@ -59,6 +61,11 @@ def _ending_on_error(streamer: BaseStreamer | None) -> Iterator[None]:
         if streamer is not None and hasattr(streamer, "end"):
             streamer.end()
         raise
+
+
+def _take_settings(arguments: dict[str, object]) -> dict[str, object]:
+    """Takes the generation settings out of `arguments`, and leaves a call's other options."""
+    return {name: arguments.pop(name) for name in list(arguments) if name not in _CALL}
 
 
 class KLFlowPipeline(Pipeline):
@@ -96,6 +103,9 @@ class KLFlowPipeline(Pipeline):
         self._codec = TextCodec(tokenizer, model.config.vocab_size)
         self._fast_path = FastPath()
         super().__init__(model, tokenizer, **kwargs)
+        self._default_mode = self._forward_params.pop("fast_path", True)
+        self._own_settings = _take_settings(self._forward_params)
+        self.resolve_settings()  # so that a mistake shows at once
         self.task: str = _Task(TASK) if self.task in ("", TASK) else self.task
 
     @property
@@ -106,27 +116,17 @@ class KLFlowPipeline(Pipeline):
         with _ending_on_error(kwargs.get("streamer")):
             preprocess, forward, postprocess = sort_arguments(kwargs, self.tokenizer)
             add_template_arguments(preprocess, {n: forward.pop(n) for n in list(forward) if self._is_for_template(n)})
-            self._settings(forward)  # so that a mistake shows at once
             check_mode(forward.get("fast_path", True))
         return preprocess, forward, postprocess
 
     def _is_for_template(self, name: str) -> bool:
-        if name in _CALL or hasattr(self.generation_config, name):
+        if name in _CALL or name == "generation_config" or hasattr(self.generation_config, name):
             return False
         return name == "enable_thinking" or name in self._codec.template.arguments
 
-    def _settings(self, given: Mapping[str, object]) -> KLFlowGenerationConfig:
-        overrides = {name: value for name, value in given.items() if name not in _CALL}
-        return self._resolve(given.get("generation_config"), overrides)
-
-    def _resolve(
-        self, generation_config: GenerationConfig | None, overrides: Mapping[str, object]
-    ) -> KLFlowGenerationConfig:
-        """The settings of one call. Where the model names no end token, the tokenizer's serves."""
-        settings = resolve_settings(self.model, generation_config, overrides)
-        if settings.eos_token_id is None:
-            settings.eos_token_id = self.tokenizer.eos_token_id
-        return settings
+    def resolve_settings(self, /, **settings: object) -> CallSettings:
+        """The frozen settings of a call that names these: over the constructor's, which are over the model's."""
+        return resolve_settings(self.model, self._own_settings, settings, tokenizer=self.tokenizer)
 
     def __call__(self, text_inputs: object = "", **kwargs: object) -> Any:  # its form follows the input's
         if isinstance(text_inputs, tuple):
@@ -183,28 +183,32 @@ class KLFlowPipeline(Pipeline):
             item["request"].pieces[0] = maker.layout.truncated(item["request"].pieces[0])
         return {**item, "given": given}
 
-    def _writer(self, settings: KLFlowGenerationConfig, fast_path: Mode) -> KLFlowModel:
+    def _writer(self, settings: CallSettings, fast_path: Mode | None = None) -> KLFlowModel:
         """The model, or the view of it that takes the fast path."""
         model = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
-        return self._fast_path.view(model, self._codec, settings.cache_implementation != "static" and fast_path)
+        mode = self._default_mode if fast_path is None else fast_path
+        return self._fast_path.view(model, self._codec, settings.cache_implementation != "static" and mode)
+
+    def decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
+        """What writes a batch, for a server that starts and ends each sequence by itself."""
+        return self._writer(settings)._decoder(requests, settings, call_options)
 
     def _forward(
         self,
         batch: list[Item],
         seed: int | None,
-        generation_config: KLFlowGenerationConfig | None = None,
+        settings: CallSettings | None = None,
         streamer: BaseStreamer | None = None,
         progress_bar: bool = False,
         logits_processor: Sequence[Processor] | None = None,
         stopping_criteria: Sequence[Criterion] | None = None,
         compile_config: CompileConfig | None = None,
-        fast_path: Mode = True,
-        **overrides: object,
+        fast_path: Mode | None = None,
+        **named: object,
     ) -> list[Item]:
-        settings = self._resolve(generation_config, overrides)
-        open_ended = is_open_ended(generation_config, overrides)
+        settings = settings or self.resolve_settings(**named)
         call_options = CallOptions(
-            streamer, progress_bar, logits_processor, stopping_criteria, self._codec, open_ended, compile_config
+            streamer, progress_bar, logits_processor, stopping_criteria, self._codec, compile_config
         )
         requests = [item["request"] for item in batch]
         outputs = iter(self._writer(settings, fast_path)._write(requests, settings, seed, call_options))
@@ -240,7 +244,10 @@ class KLFlowPipeline(Pipeline):
     ) -> Iterator[list[Record]]:
         """Batches by itself, because a request carries its index in the call, on which its noise depends."""
         check_integer("batch_size", batch_size, 1)
-        options = {**forward_params, "seed": call_seed(forward_params.get("seed"), self._settings(forward_params))}
+        options = dict(forward_params)
+        with _ending_on_error(options.get("streamer")):
+            settings = self.resolve_settings(**_take_settings(options))
+            options |= {"settings": settings, "seed": call_seed(options.get("seed"), settings)}
 
         def results(numbered: Iterable[tuple[int, object]]) -> Iterator[list[Record]]:
             numbered = iter(numbered)

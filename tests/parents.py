@@ -49,6 +49,7 @@ def converted(family="llama", busy=True, **changes):
     model = KLFlowModel.from_language_model(tiny_parent(family, **changes))
     if busy:
         model.config.canvas_layout["trained"] = True
+        model.generation_config.do_sample = True
         with torch.no_grad():
             for parameter in (model.unknown_proj.weight, model.embed_roles.weight[1:]):
                 parameter.add_(0.3 * torch.randn_like(parameter))

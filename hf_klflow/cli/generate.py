@@ -17,8 +17,9 @@ from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
+from hf_klflow.generation.decoders import DECODERS
 from hf_klflow.generation.records import Record
-from hf_klflow.generation.settings import KLFlowGenerationConfig, sampler_names
+from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.bundled import BUNDLED, DEFAULT
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
@@ -27,7 +28,7 @@ from hf_klflow.text.reasoning import REASONING
 # Below this width the vocabulary-sized float32 work dominates, and bf16 saves little.
 BF16_WIDTH = 512
 SETTINGS: dict[str, tuple[type, str]] = {
-    "sampler": (str, ", ".join(sampler_names())),
+    "sampler": (str, ", ".join(DECODERS)),
     "num_inference_steps": (int, "network calls for each block of text"),
     "tokens_per_step": (int, "the speed dial, in place of that: the number of lanes, or positions for each call"),
     "lane_tokens": (int, "the width of the widest lane"),

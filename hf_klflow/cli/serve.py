@@ -7,7 +7,7 @@ import socket
 from hf_klflow.cli.generate import add_model_arguments, add_settings, given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
-from hf_klflow.generation.call_settings import resolve_settings
+from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 
 GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
 
     with _listen(args.host, args.port) as listener:
         pipe = load_pipeline(args)
-        pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
+        change_saved_settings(pipe.model, settings)
         app = build_app(pipe, args.model, args.batch_size, args.max_requests)
         # uvicorn's own set-up of logging would close every handler in the process.
         server = uvicorn.Server(

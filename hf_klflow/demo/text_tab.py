@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
 from hf_klflow.demo.canvas import canvas_html, forming
+from hf_klflow.generation.decoders import DECODERS
 from hf_klflow.generation.sequence_state import lane_count
-from hf_klflow.generation.settings import sampler_names
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 
@@ -65,7 +65,7 @@ def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline 
             result = gr.Textbox(label="Result", interactive=False, buttons=["copy"], max_lines=6, elem_id="result")
         with gr.Column(scale=2, min_width=280):
             with gr.Row():
-                sampler = gr.Dropdown(sampler_names(), value=saved.sampler, label="Sampler", min_width=100)
+                sampler = gr.Dropdown(list(DECODERS), value=saved.sampler, label="Sampler", min_width=100)
                 seed = gr.Number(0, precision=0, label="Seed", placeholder="random", min_width=100)
             steps = slider("Steps in a block", usual_steps, MAX_STEPS, saved.sampler != "lanes")
             lanes = slider("Lanes", lane_count(layout, saved), MAX_LANES, saved.sampler == "lanes")

@@ -37,13 +37,13 @@ def sample_length(pipe: KLFlowPipeline, max_new_tokens: int | None = None, min_n
     layout = Layout.of(pipe.model.config)
     if layout.answer_tokens:
         raise ValueError("This model answers prompts, and writes no text from nothing. Use seq2seq or likelihood.")
-    saved = pipe.model.generation_config
+    saved = pipe.resolve_settings()
     room = layout.length - len(layout.started([]))
     if pipe.model.config.parent:
         room = min(room, PARENT_SAMPLE_TOKENS)
     least = saved.min_new_tokens if min_new_tokens is None else min_new_tokens
     usual = saved.max_new_tokens or saved.max_length or room
-    return max_new_tokens or max(usual, least or 0)
+    return max_new_tokens or max(usual, least)
 
 
 def generate(

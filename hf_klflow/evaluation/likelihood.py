@@ -13,7 +13,6 @@ from hf_klflow.common.processes import Share, map_here
 from hf_klflow.evaluation.figures import Figures, check_texts, perplexity, progress, ratio
 from hf_klflow.evaluation.generating import Prompt, prompt_tokens
 from hf_klflow.flow.noise import derive_seed
-from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.losses.likelihood import blocks
 from hf_klflow.pipeline import KLFlowPipeline
@@ -56,8 +55,8 @@ def score_likelihood(
         given = [prompt_tokens(pipe, prompt) for prompt in prompts]
         targets = codec.encode_inner(texts)
     sampler = sampler or ("lanes" if tokens_per_step is not None else None)
-    settings = resolve_settings(
-        model, None, {"sampler": sampler} | ({} if tokens_per_step is None else {"tokens_per_step": tokens_per_step})
+    settings = pipe.resolve_settings(
+        sampler=sampler, **({} if tokens_per_step is None else {"tokens_per_step": tokens_per_step})
     )
     if settings.sampler != "lanes" and tokens_per_step is not None:
         raise ValueError(f"The bound of {settings.sampler!r} does not depend on tokens_per_step. It is for lanes.")

@@ -13,7 +13,6 @@ from typing import Any
 from hf_klflow.common.checks import check_number
 from hf_klflow.evaluation.generating import Input, generate
 from hf_klflow.flow.noise import derive_seed
-from hf_klflow.generation.call_settings import resolve_settings
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -65,7 +64,7 @@ def fill_problems(
     """
     layout = Layout.of(pipe.model.config)
     codec = TextCodec(pipe.tokenizer)
-    resolved = resolve_settings(pipe.model, None, settings)
+    resolved = pipe.resolve_settings(**settings)
     inputs = {}
     narrow = 0
     for index, problem in enumerate(problems):

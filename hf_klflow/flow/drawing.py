@@ -11,7 +11,7 @@ def draw_tokens(
     logits: Tensor, quantile: Tensor, top_k: int, top_p: float, warpers: Sequence[Callable[..., Tensor]] = ()
 ) -> Tensor:
     """Categorical draws by inverse CDF, which keeps the tail's mass. Shapes: [n, vocab], [n] in (0, 1] -> [n]."""
-    if top_k == 1:
+    if top_k == 1 or not len(logits):  # some of transformers' warpers fail on no rows
         return logits.max(-1).indices
     if top_k:
         logits = TopKLogitsWarper(top_k)(None, logits)

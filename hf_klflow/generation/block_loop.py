@@ -11,9 +11,9 @@ from hf_klflow.common.upstream import attention_of
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.call_options import CallOptions
+from hf_klflow.generation.call_settings import MAX_SEQUENCES, CallSettings
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.sequence_state import Request, SequenceState
-from hf_klflow.generation.settings import MAX_SEQUENCES, KLFlowGenerationConfig
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
@@ -131,7 +131,7 @@ def _begins(block: BlockState, tokens: list[int]) -> bool:
 
 
 def start_sequences(
-    request: Request, seed: int | None, parts: ModelParts, settings: KLFlowGenerationConfig, call_options: CallOptions
+    request: Request, seed: int | None, parts: ModelParts, settings: CallSettings, call_options: CallOptions
 ) -> list[SequenceState]:
     """`num_return_sequences` empty sequences. Without a seed, every request has the same noise."""
     numbers = range(settings.num_return_sequences)

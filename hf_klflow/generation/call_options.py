@@ -9,8 +9,8 @@ from torch import Tensor
 from transformers import CompileConfig
 from transformers.generation import BaseStreamer
 
+from hf_klflow.generation.call_settings import CallSettings, stop_strings
 from hf_klflow.generation.processors import Processor, history_processors
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.text.codec import TextCodec
 
 Criterion = Callable[[Tensor, Tensor | None], Tensor | bool]
@@ -26,14 +26,13 @@ class CallOptions:
     logits_processor: Sequence[Processor] | None = None
     stopping_criteria: Sequence[Criterion] | None = None
     codec: TextCodec | None = None
-    open_ended: bool = False  # whether the caller has left the length to the model
     compile_config: CompileConfig | None = None
     started: float = field(default_factory=time.monotonic)
 
-    def processors(self, settings: KLFlowGenerationConfig) -> list[Processor]:
+    def processors(self, settings: CallSettings) -> list[Processor]:
         return [*history_processors(settings), *(self.logits_processor or ())]
 
-    def stop(self, settings: KLFlowGenerationConfig, device: torch.device) -> Stop | None:
+    def stop(self, settings: CallSettings, device: torch.device) -> Stop | None:
         """Whether a text ends with its latest token."""
         strings = stop_strings(settings)
         codec = self.codec
@@ -51,5 +50,5 @@ class CallOptions:
 
         return stops if strings or criteria else None
 
-    def out_of_time(self, settings: KLFlowGenerationConfig) -> bool:
+    def out_of_time(self, settings: CallSettings) -> bool:
         return settings.max_time is not None and time.monotonic() - self.started > settings.max_time

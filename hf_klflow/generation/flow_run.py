@@ -10,7 +10,7 @@ from torch import Tensor
 from hf_klflow.flow.noise import exponential_rows, fork, uniform, uniform_rows
 from hf_klflow.flow.samplers import SAMPLERS
 from hf_klflow.flow.samplers.step import FreshNoise, Sampler
-from hf_klflow.generation.settings import KLFlowGenerationConfig
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
 from hf_klflow.network.parts import FlowSettings
@@ -27,7 +27,7 @@ class Draft(NamedTuple):
 Follow = Callable[[Denoiser, TokenSampler, int, bool], Iterator[Draft | None]]  # as `follow_flow`
 
 
-def step_levels(flow: FlowSettings, settings: KLFlowGenerationConfig, steps: int) -> Tensor:
+def step_levels(flow: FlowSettings, settings: CallSettings, steps: int) -> Tensor:
     """The signal level before each step, and after the last. Shape: [steps + 1], on the CPU."""
     end = settings.max_flow_time or flow.last_time
     schedule = settings.time_schedule or flow.time_schedule
@@ -163,4 +163,5 @@ class FlowRun:
 
 def follow_flow(denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft | None]:
     """Yields once for each network call: the most likely tokens after the last, and earlier with `drafts`."""
-    return FlowRun(denoiser, token_sampler, steps, SAMPLERS[token_sampler.settings.sampler]).run(drafts)
+    sampler = token_sampler.settings.sampler
+    return FlowRun(denoiser, token_sampler, steps, sampler if callable(sampler) else SAMPLERS[sampler]).run(drafts)

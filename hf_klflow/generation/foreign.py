@@ -15,7 +15,12 @@ _NEUTRAL: dict[str, object] = {
 }
 # These have no effect without beam search, so any value is accepted.
 _IDLE = ("disable_compile", "renormalize_logits", "early_stopping", "length_penalty")
-_OTHER_NAMES = {"steps": "num_inference_steps", **dict.fromkeys(("lanes", "num_lanes"), "tokens_per_step")}
+_OTHER_NAMES = {  # from diffusers, OpenAI's clients and habit
+    **dict.fromkeys(("steps", "num_steps"), "num_inference_steps"),
+    **dict.fromkeys(("lanes", "num_lanes"), "tokens_per_step"),
+    **{"generator": "seed", "max_tokens": "max_new_tokens", "n": "num_return_sequences", "stop": "stop_strings"},
+}
+_TYPO = 0.8  # the least likeness of a mistyped name. Below it, "generator" would pass for "temperature".
 _REASONS = {
     ("beam", "diversity", "penalty_alpha", "constraints", "force_words"): "KL-Flow has no beam search.",
     ("assistant", "lookup", "matching_ngram"): "KL-Flow needs no drafts: set tokens_per_step for speed.",
@@ -49,6 +54,6 @@ def check_foreign(name: str, value: object, ours: Sequence[str]) -> None:
             f"{name}={value!r:.40} cannot apply. {next(reasons, 'It belongs to token-by-token decoding.')}"
         )
     if value is not None:
-        close = [_OTHER_NAMES[name]] if name in _OTHER_NAMES else difflib.get_close_matches(name, ours, n=1)
+        close = [_OTHER_NAMES[name]] if name in _OTHER_NAMES else difflib.get_close_matches(name, ours, 1, _TYPO)
         hint = f"Did you mean {close[0]}?" if close else f"Settings: {', '.join(ours)}."
         raise ValueError(f"Unknown generation argument {name!r}. {hint}")

@@ -14,13 +14,13 @@ from transformers import (
     TypicalLogitsWarper,
 )
 
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
+from hf_klflow.generation.call_settings import CallSettings, stop_tokens
 from hf_klflow.network.batch import upload
 
 Processor = Callable[[Tensor, Tensor], Tensor]
 
 
-def history_processors(settings: KLFlowGenerationConfig) -> list[Processor]:
+def history_processors(settings: CallSettings) -> list[Processor]:
     """Those that read the text before a position. They come before the temperature."""
     processors: list[Processor] = []
     if settings.sequence_bias:
@@ -32,7 +32,7 @@ def history_processors(settings: KLFlowGenerationConfig) -> list[Processor]:
     return processors
 
 
-def truncations(settings: KLFlowGenerationConfig, device: torch.device) -> list[Processor]:
+def truncations(settings: CallSettings, device: torch.device) -> list[Processor]:
     """Those that follow top-k and top-p."""
     warpers: list[Processor] = []
     if settings.min_p:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from transformers.utils import logging
 
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_tokens
+from hf_klflow.generation.call_settings import CallSettings, stop_tokens
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.text.lanes import until_end
 from hf_klflow.text.layout import Layout
@@ -32,7 +32,7 @@ class Request:
     indented: list[bool] = field(default_factory=list)
 
 
-def lane_count(layout: Layout, settings: KLFlowGenerationConfig) -> int:
+def lane_count(layout: Layout, settings: CallSettings) -> int:
     return settings.tokens_per_step or (TRAINED_LANES if layout.lane_tokens else 1)
 
 
@@ -49,7 +49,7 @@ class SequenceState:
         request: Request,
         seed: int,
         parts: ModelParts,
-        settings: KLFlowGenerationConfig,
+        settings: CallSettings,
         call_options: CallOptions,
     ) -> None:
         self.request = request
@@ -57,7 +57,6 @@ class SequenceState:
         self.settings = settings
         self.stop = call_options.stop(settings, parts.device)
         self.codec = call_options.codec
-        self.open_ended = call_options.open_ended
         self.layout = parts.layout
         self.has_gaps = len(request.pieces) > 1
         self.searches_widths = self.has_gaps and searches_gaps(parts)
@@ -70,7 +69,7 @@ class SequenceState:
         self.end_tokens = [token for token in dict.fromkeys(ends) if token is not None]
         self.context = [self.layout.started(request.pieces[0]), *request.pieces[1:]]
         given = sum(map(len, self.context)) + len(request.description)
-        self.minimum = 0 if self.has_gaps else settings.min_new_tokens or 0
+        self.minimum = 0 if self.has_gaps else settings.min_new_tokens
         self.fits_whole = self.has_gaps and self._fits_whole(given)
         self.budget = self._gap_budget(given) if self.has_gaps else self._budget(given, parts)
 
@@ -169,7 +168,7 @@ class SequenceState:
     @property
     def ends_at_a_sentence(self) -> bool:
         """Where the caller named no length, a text should not break off."""
-        return self.open_ended and not self.layout.answer_tokens and self.layout.end_token_id is not None
+        return self.settings.open_ended and not self.layout.answer_tokens and self.layout.end_token_id is not None
 
     def _winds_up(self) -> bool:
         """Whether the text is about to be cut off, and has just ended a sentence."""

@@ -15,8 +15,8 @@ from torch import Tensor
 from hf_klflow.flow.drawing import draw_tokens
 from hf_klflow.generation.bans import OpenPosition, rules
 from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.processors import Processor, penalize_repetition, truncations
-from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
 
@@ -52,7 +52,7 @@ class TokenSampler:
     """For the open positions of one batch, as a flat list. Logits are [n, vocab]."""
 
     denoiser: Denoiser
-    settings: KLFlowGenerationConfig
+    settings: CallSettings
     in_slot: Tensor | None = None  # where the end token is a filler
     bans: list[Ban] = field(default_factory=list)
     process: Callable[[Tensor, Index], Tensor] | None = None  # the caller's change to the network's logits

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import dataclasses
 import functools
-import json
 import threading
 import weakref
 from collections.abc import AsyncIterator, Callable, Hashable, Sequence
@@ -18,10 +17,9 @@ from transformers.generation import BaseStreamer
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.block_loop import finish_sequences, start_sequences
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.call_settings import call_seed, is_open_ended
+from hf_klflow.generation.call_settings import CallSettings, call_seed, stop_strings
 from hf_klflow.generation.records import reasoning_splitter
 from hf_klflow.generation.sequence_state import SequenceState
-from hf_klflow.generation.settings import KLFlowGenerationConfig, stop_strings
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.prompts import Prompt, PromptReader
@@ -30,7 +28,8 @@ from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import CONTENT
 
-_WHEN_TO_STOP = ("max_new_tokens", "min_new_tokens", "max_length", "stop_strings")  # may differ within a batch
+# These may differ within a batch.
+_WHEN_TO_STOP = ("max_new_tokens", "min_new_tokens", "max_length", "stop_strings", "open_ended")
 
 
 class Piece(NamedTuple):
@@ -80,9 +79,8 @@ class _Job:
     """What the choices of one request share."""
 
     body: Body
-    settings: KLFlowGenerationConfig
+    settings: CallSettings
     seed: int | None
-    open_ended: bool
     cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
 
     @property
@@ -115,8 +113,7 @@ class _Answer(BaseStreamer):
     def key(self) -> Hashable:
         if self.job.adjusts_logits:  # a logits processor applies to its whole batch
             return object()
-        shared = {name: value for name, value in self.job.settings.to_diff_dict().items() if name not in _WHEN_TO_STOP}
-        return json.dumps(shared, sort_keys=True)
+        return repr([value for name, value in vars(self.job.settings).items() if name not in _WHEN_TO_STOP])
 
     def put(self, value: Tensor) -> None:
         if self.saw_prompt:
@@ -171,11 +168,10 @@ class Engine:
     def _job(self, body: Body) -> _Job:
         for token in body.logit_bias:
             check_integer("A token id in logit_bias", token, 0, self.pipe.model.config.vocab_size - 1)
-        arguments = body.settings()
-        settings = self.pipe._resolve(None, arguments)
+        settings = self.pipe.resolve_settings(**{"num_return_sequences": 1, **body.settings()})
         if settings.num_return_sequences != 1:
             raise Refusal("Ask for several answers with n, not with num_return_sequences.", "generation_config")
-        return _Job(body, settings, call_seed(body.seed, settings), is_open_ended(None, arguments))
+        return _Job(body, settings, call_seed(body.seed, settings))
 
     async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:
         """The number of tokens in the prompts, and the answers as they are written. A bad request is refused here."""
@@ -234,13 +230,11 @@ class Engine:
         adjust = functools.partial(_adjust_logits, first.job.body, len(first.prompt.tokens))
         shared = CallOptions(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
         requests = [dataclasses.replace(answer.prompt.item["request"], index=answer.choice) for answer in answers]
-        model = self.pipe._writer(first.job.settings, self.pipe._forward_params.get("fast_path", True))
-        decoder = model._decoder(requests, first.job.settings, shared)
+        decoder = self.pipe.decoder(requests, first.job.settings, shared)
         streams: dict[SequenceState, Stream] = {}
         for answer, request in zip(answers, requests, strict=True):
             job = answer.job
-            call_options = CallOptions(codec=codec, open_ended=job.open_ended)
-            [output] = start_sequences(request, job.seed, decoder.parts, job.settings, call_options)
+            [output] = start_sequences(request, job.seed, decoder.parts, job.settings, CallOptions(codec=codec))
             streams[output] = _AnswerStream(answer, output)
         finish_sequences(decoder, list(streams), streams)
 

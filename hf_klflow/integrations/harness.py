@@ -18,7 +18,7 @@ from transformers import AutoTokenizer, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.call_settings import resolve_settings
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import Request
 from hf_klflow.integrations.harness_options import (
     CPU_BATCH_SIZE,
@@ -102,7 +102,7 @@ class KLFlowLM(TemplateLM):
             name, options = tokenizer_source(tokenizer or name, options)
             tokenizer = AutoTokenizer.from_pretrained(name, **options, **trust)
         check_tokenizer(tokenizer, self.model.config)
-        if resolve_settings(self.model, None, settings).sampler == "lanes":
+        if resolve_settings(self.model, settings).sampler == "lanes":
             settings.setdefault("tokens_per_step", 1)
         self.tokenizer: PreTrainedTokenizerBase = tokenizer
         self._device = self.model.device
@@ -248,9 +248,7 @@ class KLFlowLM(TemplateLM):
         # As for the model "hf", a task's own max_length counts the context too, and wins.
         given |= {"max_new_tokens": None if given.get("max_length") else budget}
         given |= {"stop_strings": until, "num_return_sequences": 1}
-        settings = resolve_settings(self.model, self.scorer.settings, given)
-        if settings.eos_token_id is None:
-            settings.eos_token_id = self.tokenizer.eos_token_id
+        settings = resolve_settings(self.model, self.scorer.named, given, tokenizer=self.tokenizer)
         room = self.layout.length - budget  # where it can, the harness keeps room for the answer
         keep = room if self.scorer.left_to_right and room > 0 else 0
         requests = [Request([self.layout.truncated(self.tok_encode(text)[-keep:])], index) for index, text in contexts]

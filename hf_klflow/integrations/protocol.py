@@ -7,7 +7,7 @@ from openai.types.chat.completion_create_params import CompletionCreateParamsBas
 from openai.types.completion_create_params import CompletionCreateParamsBase as OpenAICompletionFields
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator, model_validator
 
-from hf_klflow.generation.settings import MAX_NEW_TOKENS
+from hf_klflow.generation.call_settings import MAX_NEW_TOKENS
 
 _OPENAI_FIELDS = {*OpenAIChatFields.__annotations__, *OpenAICompletionFields.__annotations__}
 _BOOKKEEPING = {  # none changes an answer

@@ -8,7 +8,7 @@ from transformers import PreTrainedTokenizerBase
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.call_settings import resolve_settings
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import Request, lane_count
 from hf_klflow.model.losses.likelihood import blocks, lane_canvases, sum_losses
 from hf_klflow.model.modeling_klflow import KLFlowModel
@@ -35,7 +35,8 @@ class Scorer:
         self.codec = TextCodec(tokenizer)
         self.num_draws = num_draws
         self.seed = seed
-        self.settings = resolve_settings(model, None, settings)
+        self.named = settings
+        self.settings = resolve_settings(model, settings)
         self.layout = Layout.of(model.config)
         self.lanes = lane_count(self.layout, self.settings) if self.settings.sampler == "lanes" else 0
         self.exact = self.lanes > 0 and not has_filler(self.layout, self.lanes)
@@ -98,7 +99,7 @@ class Scorer:
         for size in {len(target) for _, target in pairs} - {0}:
             rows = [row for row, (_, target) in enumerate(pairs) if len(target) == size]
             plain = {"do_sample": False, "repetition_penalty": 1.0, "num_return_sequences": 1, "max_new_tokens": size}
-            settings = resolve_settings(self.model, self.settings, plain)
+            settings = resolve_settings(self.model, self.named, plain)
             requests = [Request([self._prompt(pairs[row][0])], row) for row in rows]
             outputs = self.model._write(requests, settings, None, CallOptions(codec=self.codec))
             for row, output in zip(rows, outputs, strict=True):

@@ -1,9 +1,9 @@
 """`generate`: padded tensors in, padded tensors out."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,9 +13,10 @@ from transformers.utils import ModelOutput
 
 from hf_klflow.generation.block_loop import write
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
-from hf_klflow.generation.call_settings import call_seed, is_open_ended, resolve_settings
+from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import Request, SequenceState
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
@@ -27,7 +28,7 @@ from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
 
-@dataclass
+@dataclasses.dataclass
 class KLFlowGenerationOutput(ModelOutput):
     """`sequences` is what `generate` returns by default. `fills[i][j]` is the tokens in gap j of sequence i."""
 
@@ -99,7 +100,7 @@ class KLFlowGenerationMixin:
 
         Args:
             input_ids: Prompts [batch, length], padded on either side. `None` writes one text from nothing.
-            generation_config: Used in place of the model's own.
+            generation_config: Overrides the model's own in what it names.
             attention_mask: 0 at padding.
             gap_mask: True at each position of `input_ids` that stands for a gap. The id there is ignored.
             description_ids: With gaps, the tokens of a task description for each row.
@@ -118,7 +119,7 @@ class KLFlowGenerationMixin:
         """
         kwargs.pop("token_type_ids", None)  # some tokenizers return them
         given = kwargs.pop("inputs", input_ids)  # the argument's name in other models
-        settings = resolve_settings(self, generation_config, kwargs)
+        settings = resolve_settings(self, {"generation_config": generation_config, **kwargs})
         if given is None:
             input_ids = torch.empty(1, 0, dtype=torch.long, device=self.log_unigram.device)
         elif isinstance(given, Tensor):
@@ -150,16 +151,16 @@ class KLFlowGenerationMixin:
             prompt = prompt[:-1] if prompt[-1:] == [close] else prompt  # a masked parent's tokenizer closes every text
             request.pieces[0] = layout.truncated(prompt) if truncation else prompt
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
-            settings.max_new_tokens = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
+            room = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
+            settings = dataclasses.replace(
+                settings, max_new_tokens=room, min_new_tokens=min(settings.min_new_tokens, room)
+            )
         if tokenizer is None and gap_mask is not None and layout.single_line_gaps:
             tokenizer = self._own_tokenizer
         codec = self._codec(
             tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
         )
-        open_ended = is_open_ended(generation_config, kwargs)
-        call_options = CallOptions(
-            streamer, progress_bar, logits_processor, stopping_criteria, codec, open_ended, compile_config
-        )
+        call_options = CallOptions(streamer, progress_bar, logits_processor, stopping_criteria, codec, compile_config)
         outputs = self._write(requests, settings, call_seed(seed, settings), call_options)
 
         if gap_mask is None:
@@ -195,16 +196,14 @@ class KLFlowGenerationMixin:
     def _parts(self) -> ModelParts:
         raise NotImplementedError
 
-    def _decoder(
-        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, call_options: CallOptions
-    ) -> Decoder:
+    def _decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
         decoder = decoder_class(settings.sampler)(self._parts(), settings, call_options, self.method.follow)
         decoder.check()
         _warn_if_untrained(decoder, requests)
         return decoder
 
     def _write(
-        self, requests: Sequence[Request], settings: KLFlowGenerationConfig, seed: int | None, call_options: CallOptions
+        self, requests: Sequence[Request], settings: CallSettings, seed: int | None, call_options: CallOptions
     ) -> list[SequenceState]:
         """A method, so that FSDP can be told to gather the weights around it."""
         try:

@@ -14,10 +14,10 @@ from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
-from hf_klflow.generation.call_settings import resolve_settings
+from hf_klflow.generation.call_settings import MAX_STEPS
 from hf_klflow.generation.decoders.lanes import warn_if_untrained_on_lanes
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import lane_count
-from hf_klflow.generation.settings import MAX_STEPS
 from hf_klflow.model.adapters.settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
 from hf_klflow.model.forward_inputs import check_one_text, for_parent, read_batch, split_rows
@@ -294,9 +294,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         """
         check_one_text(self.config, token_type_ids)
         parts = self._parts()
-        settings = resolve_settings(
-            self, None, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {}
-        )
+        settings = resolve_settings(self, {"tokens_per_step": tokens_per_step} if tokens_per_step is not None else {})
         lanes = lane_count(parts.layout, settings)
         warn_if_untrained_on_lanes(parts, lanes)
         codec = self._codec(tokenizer, needed=has_filler(parts.layout, lanes))

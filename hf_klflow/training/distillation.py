@@ -13,6 +13,7 @@ from transformers import PreTrainedTokenizerBase, TrainingArguments
 from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.model.adapters.files import tokenizer_source
 from hf_klflow.model.adapters.training import open_for_training, train_whole
 from hf_klflow.model.jumps import add_jump_input
@@ -157,7 +158,7 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
             base.generation_config = settings
         base.generation_config.update(sampler="jump", tokens_per_step=sorted(rates)[len(rates) // 2])
         self._student: KLFlowModel = base
-        self._method = JumpDistillation(_frozen_copy(base), copy.copy(base.generation_config), rates)
+        self._method = JumpDistillation(_frozen_copy(base), resolve_settings(base, {"do_sample": True}), rates)
 
     @contextlib.contextmanager
     def _distilling(self) -> Iterator[None]:

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.noise import exponential_rows, fork
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.jump import sharpened
 from hf_klflow.generation.flow_run import step_levels
-from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.losses.objective import noisy_pass, touch
 from hf_klflow.model.method import KLFlow
@@ -44,7 +44,7 @@ def _divergence(target: Tensor, logits: Tensor) -> Tensor:
 class _Network:
     """A denoiser as the `jump` sampler calls it, with the whole state at once and with gradients."""
 
-    def __init__(self, parts: ModelParts, batch: Batch, settings: KLFlowGenerationConfig) -> None:
+    def __init__(self, parts: ModelParts, batch: Batch, settings: CallSettings) -> None:
         self.denoiser = bind(parts, batch)
         self.token_sampler = sharpened(TokenSampler(self.denoiser, settings))
         if batch.role_ids is not None and parts.layout.end_token_id is not None:
@@ -90,7 +90,7 @@ class JumpDistillation(KLFlow):
     """Stands in for a model's method while it is distilled. Its sampling and its bound stay the same."""
 
     teacher: KLFlowModel
-    settings: KLFlowGenerationConfig  # the temperature and the levels at which the model will sample
+    settings: CallSettings  # the temperature and the levels at which the model will sample
     tokens_per_step: Sequence[int]
 
     def _roll_out(self, parts: ModelParts, batch: Batch, to_the_end: bool) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from kit import JOINT, oracle_model, paper_geodesic, smoothed_one_hot, time_at_l
 from hf_klflow.flow.drawing import draw_tokens
 from hf_klflow.flow.geodesic import Geodesic, noisy_state
 from hf_klflow.flow.noise import exponential_rows, fork, token_codes, uniform
-from hf_klflow.flow.samplers import SAMPLERS, basic, hybrid
+from hf_klflow.flow.samplers import basic, hybrid
 from hf_klflow.flow.samplers.ancestral import bridge_step
 from hf_klflow.flow.samplers.step import FreshNoise
 from hf_klflow.network.batch import Batch
@@ -52,13 +52,12 @@ def test_hybrid_switches_at_its_time():
     assert [hybrid(step) for step in steps] == [1, 1, FreshNoise(3), FreshNoise(3)]
 
 
-def test_new_sampler_needs_only_a_function_and_a_name(monkeypatch):
+def test_new_sampler_needs_only_a_function():
     def reversed_hybrid(step):
         return FreshNoise(step.draw()) if step.index < 20 else basic(step)
 
-    monkeypatch.setitem(SAMPLERS, "reversed", reversed_hybrid)
     options = {"max_flow_time": time_at_level(9, 4), "num_return_sequences": 4000, "max_new_tokens": 2, "seed": 0}
-    ids = oracle_model().generate(sampler="reversed", top_k=0, num_inference_steps=64, **options)
+    ids = oracle_model().generate(sampler=reversed_hybrid, top_k=0, num_inference_steps=64, **options)
     assert (ids[:, 0] == ids[:, 1]).float().mean().item() == pytest.approx(JOINT.trace().item(), abs=0.05)
 
 

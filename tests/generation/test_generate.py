@@ -155,6 +155,13 @@ def test_greedy_default_gives_way_to_top_p_and_ancestral():
     assert model.generate(**options).equal(model.generate(top_k=0, **options))
 
 
+@pytest.mark.parametrize("sampler", ["sampling", "hybrid", "ancestral", "confident"])
+@pytest.mark.parametrize("truncation", [{"eta_cutoff": 0.9}, {"epsilon_cutoff": 0.9}, {"min_p": 1}, {"typical_p": 0.1}])
+def test_every_truncation_acts_on_every_sampler_that_draws(sampler, truncation):
+    model, options = model_with(), {"sampler": sampler, "max_new_tokens": 16, "seed": 0, "top_k": 0}
+    assert not model.generate(**options, **truncation).equal(model.generate(**options))
+
+
 def test_streamer_shows_a_draft_for_each_step_and_then_the_text(tokenizer, capsys):
     ids = model_with().generate(PROMPTS[1:2], max_new_tokens=8, seed=0, streamer=TextDiffusionStreamer(tokenizer))
     shown = capsys.readouterr().out
@@ -173,6 +180,9 @@ def test_progress_bar_counts_steps_on_standard_error(capsys):
     [
         ({"sampler": "euler"}, "Unknown sampler 'euler'"),
         ({"num_inference_step": 3}, "Did you mean num_inference_steps"),
+        ({"generator": torch.Generator()}, "Did you mean seed"),
+        ({"max_tokens": 3}, "Did you mean max_new_tokens"),
+        ({"operator": 3}, "'operator'. Settings: sampler"),
         ({"forced_eos_token_id": 2}, "logits_processor"),
         ({"output_scores": True}, "out of order"),
         ({"stop_strings": "a"}, "needs the tokenizer"),

@@ -13,6 +13,7 @@ from hf_klflow import KLFlowDistillationTrainer, KLFlowModel, KLFlowTrainingArgu
 from hf_klflow.cli import main
 from hf_klflow.flow.noise import derive_seed, exponential_rows
 from hf_klflow.generation.flow_run import step_levels
+from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.model.jumps import add_jump_input
 from hf_klflow.network.batch import Batch
 from hf_klflow.text.canvas import TEXT, Canvas
@@ -67,8 +68,8 @@ def test_training_rolls_out_the_jumps_that_generation_takes(tmp_path, make):
     model = make()
     add_jump_input(model)
     torch.nn.init.normal_(model.jump_proj.weight)
-    settings, parts = model.generation_config, model._parts()
-    settings.update(sampler="jump", temperature=0.7, num_inference_steps=3)
+    model.generation_config.update(sampler="jump", temperature=0.7, num_inference_steps=3)
+    settings, parts = resolve_settings(model), model._parts()
     batch = Batch.of([Canvas().give([5, 6], TEXT).open([0] * 9, TEXT)], "cpu", [derive_seed(derive_seed(0, 0, 0), 0)])
     log_z, previous = exponential_rows(batch.position_keys(batch.keys), parts.codes).log(), None
     levels = step_levels(parts.flow, settings, 3)

@@ -9,8 +9,7 @@ from hf_klflow.cli import generate
 from hf_klflow.cli.data import add_source_arguments, open_source, source_options
 from hf_klflow.evaluation.figures import Figures
 from hf_klflow.evaluation.generating import Prompt
-from hf_klflow.generation.call_settings import resolve_settings
-from hf_klflow.generation.settings import DEFAULTS
+from hf_klflow.generation.call_settings import DEFAULTS
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -102,7 +101,7 @@ def add_settings(parser: argparse.ArgumentParser, *, without: Collection[str], s
 
 
 def settings_in_force(pipe: KLFlowPipeline, settings: Figures) -> Figures:
-    resolved = resolve_settings(pipe.model, None, settings)
+    resolved = pipe.resolve_settings(**settings)
     values = {name: getattr(resolved, name) for name in DEFAULTS if not name.endswith("_token_id")}
     for name in ("max_flow_time", "time_schedule"):
         values[name] = values[name] or getattr(pipe.model.config, name)

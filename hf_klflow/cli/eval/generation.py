@@ -15,7 +15,7 @@ from hf_klflow.evaluation.figures import Figures, causal_lm, progress, require
 from hf_klflow.evaluation.frontier import draw_frontiers
 from hf_klflow.evaluation.generating import Input, generate, sample_length
 from hf_klflow.evaluation.generation import score_generation
-from hf_klflow.generation.call_settings import resolve_settings
+from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.storage.files import save_adapter_settings
@@ -82,7 +82,7 @@ def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) 
     if args.save_best and is_first_process():  # the length of the samples belongs to this measurement, not to the model
         names = (*SWEPT, *(name for name in ALSO_SAVED if getattr(args, name)))
         settings = {name: best[name] if name in SWEPT else getattr(args, name) for name in names}
-        pipe.model.generation_config = resolve_settings(pipe.model, None, settings)
+        change_saved_settings(pipe.model, settings)
         if hasattr(pipe.model, "peft_config"):
             save_adapter_settings(pipe.model, locate(args.model))
         else:
@@ -116,9 +116,7 @@ def measure(args: argparse.Namespace) -> Measured:
     for settings, in_force in zip(progress(grid, "Settings"), resolved, strict=True):
         swept = {name: in_force.pop(name) for name in SWEPT}
         if swept["sampler"] == "lanes":
-            swept["tokens_per_step"] = lane_count(
-                Layout.of(pipe.model.config), resolve_settings(pipe.model, None, settings)
-            )
+            swept["tokens_per_step"] = lane_count(Layout.of(pipe.model.config), pipe.resolve_settings(**settings))
         if swept["tokens_per_step"]:  # which then decides the steps
             swept["num_inference_steps"] = None
         samples = generate(pipe, [Input("")] * args.samples, args.seed, batch_size=args.batch_size, **settings)

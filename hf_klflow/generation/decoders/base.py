@@ -10,10 +10,10 @@ from typing import ClassVar
 
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.call_options import CallOptions
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.flow_run import Follow
 from hf_klflow.generation.gaps import gap_canvas
 from hf_klflow.generation.sequence_state import SequenceState
-from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parts import ModelParts
@@ -25,7 +25,7 @@ class Decoder(ABC):
     """One way of decoding, for the length of one call. `follow` is the sampling loop of the model's method."""
 
     parts: ModelParts
-    settings: KLFlowGenerationConfig
+    settings: CallSettings
     call_options: CallOptions
     follow: Follow
     starts_from_noise: ClassVar[bool] = False  # whether its texts differ even when it takes the most likely tokens
@@ -38,7 +38,7 @@ class Decoder(ABC):
         """Warns of a trained model that has not learnt to decode in this way."""
 
     @classmethod
-    def reads_sentences(cls, layout: Layout, settings: KLFlowGenerationConfig) -> bool:
+    def reads_sentences(cls, layout: Layout, settings: CallSettings) -> bool:
         """Whether it writes worse text without the tokenizer."""
         return False
 

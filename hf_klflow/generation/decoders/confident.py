@@ -14,13 +14,13 @@ from torch import Tensor
 
 from hf_klflow.flow.noise import fork, uniform
 from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.gap_ends import (
     with_cost_of_going_on,
     with_line_breaks_as_filler,
     without_doubled_words,
 )
-from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
@@ -78,7 +78,7 @@ class _Commitments:
             chosen += [place for place in filler if not own or self.confidence[place] >= SURE_FILLER]
         return chosen
 
-    def commit(self, settings: KLFlowGenerationConfig, step: int) -> None:
+    def commit(self, settings: CallSettings, step: int) -> None:
         """Makes the surest blanks final. Filler does not count against a step's share, so calls follow the text."""
         threshold = settings.confidence_threshold or math.inf
         priorities = self._priorities(threshold)

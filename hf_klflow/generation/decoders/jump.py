@@ -1,6 +1,5 @@
 """The `jump` sampler: the steps of `basic`, each with a prediction for the whole stretch that it covers."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 
@@ -15,8 +14,7 @@ from hf_klflow.network.vocabulary.states import DenseState
 
 def sharpened(token_sampler: TokenSampler) -> TokenSampler:
     """Looking ahead makes text more varied. Squared, a temperature gives about the entropy that it always does."""
-    settings = copy.copy(token_sampler.settings)
-    settings.temperature **= 2
+    settings = dataclasses.replace(token_sampler.settings, temperature=token_sampler.settings.temperature**2)
     return dataclasses.replace(token_sampler, settings=settings)
 
 

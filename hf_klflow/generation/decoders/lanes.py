@@ -12,10 +12,10 @@ import torch
 
 from hf_klflow.flow.noise import fork, host_uniform
 from hf_klflow.generation.block_state import BlockState, DraftText
+from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.gaps import gap_canvas
 from hf_klflow.generation.sequence_state import SequenceState, lane_count
-from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser, LaneToken
@@ -200,7 +200,7 @@ class LanesDecoder(Decoder):
         warn_if_untrained_on_lanes(self.parts, lane_count(self.parts.layout, self.settings))
 
     @classmethod
-    def reads_sentences(cls, layout: Layout, settings: KLFlowGenerationConfig) -> bool:
+    def reads_sentences(cls, layout: Layout, settings: CallSettings) -> bool:
         return has_filler(layout, lane_count(layout, settings))
 
     def lay_out(self, sequence: SequenceState) -> LaneBlockState:

@@ -19,6 +19,7 @@ from transformers.utils import (
 
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
+from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.adapters.files import (
     base_of,
@@ -218,10 +219,10 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         **kwargs: object,
     ) -> None:
         """Called by `from_pretrained` to load the saved settings. Without the file, the model's defaults stay."""
-        if generation_config is not None:
-            self.generation_config = KLFlowGenerationConfig.from_dict(generation_config.to_dict())
-        elif source is not None:
+        if source is not None:
             self.generation_config = saved_settings(source, hub_options(kwargs)) or self.generation_config
+        if generation_config is not None:
+            change_saved_settings(self, {"generation_config": generation_config})
 
     def load_adapter(
         self, peft_model_id: Source | None = None, adapter_name: str | None = None, *args: object, **kwargs: Any

@@ -9,8 +9,9 @@ from collections.abc import Collection, Iterable
 import torch
 from transformers import PreTrainedTokenizerBase
 
+from hf_klflow.generation.call_settings import TRUNCATIONS, stop_tokens
 from hf_klflow.generation.sequence_state import TRAINED_LANES, lane_count
-from hf_klflow.generation.settings import TRUNCATIONS, KLFlowGenerationConfig, stop_tokens
+from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.text.canvas import IGNORE
