@@ -47,7 +47,8 @@ def _described(error: Exception) -> tuple[int, Json]:
 
 async def _error_response(request: Request, error: Exception) -> Response:
     status, body = _described(error)
-    return Response(json.dumps(body), status, media_type="application/json")  # escaped, as it may quote broken text
+    headers = {"Connection": "close"} if status == 500 else {}  # uvicorn closes it, so the client must not reuse it
+    return Response(json.dumps(body), status, headers, "application/json")  # escaped, as it may quote broken text
 
 
 async def _event_stream(chunks: AsyncIterator[Json]) -> AsyncIterator[str]:
