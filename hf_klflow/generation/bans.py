@@ -49,6 +49,12 @@ def _suppressed(places: list[OpenPosition]) -> Iterator[Rule]:
     yield lambda: settings.begin_suppress_tokens or [], first
 
 
+def _refused(places: list[OpenPosition]) -> Iterator[Rule]:
+    for block in dict.fromkeys(place.block for place in places):
+        for slot, offset, token in block.refused:
+            yield [token].copy, [place == (block, slot, offset) for place in places]
+
+
 def _spacing(places: list[OpenPosition], codec: TextCodec) -> Iterator[Rule]:
     """A new word follows a space that was taken off the text. A fill of chosen width also stays on its line."""
     new_word = []
@@ -75,5 +81,6 @@ def rules(parts: ModelParts, places: list[OpenPosition]) -> Iterator[Rule]:
     yield from _early_ends(parts, places)
     yield from _no_text(parts, places, codec)
     yield from _suppressed(places)
+    yield from _refused(places)
     if codec is not None:
         yield from _spacing(places, codec)

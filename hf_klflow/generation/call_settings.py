@@ -55,6 +55,7 @@ class CallSettings:
     bad_words_ids: list[list[int]] | None = None
     sequence_bias: list[tuple[list[int], float]] | None = None
     no_repeat_ngram_size: int | None = None
+    whole_characters: bool = False
     max_new_tokens: int | None = None
     max_length: int | None = None
     max_time: float | None = None

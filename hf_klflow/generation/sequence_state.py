@@ -31,6 +31,11 @@ class Request:
     # For each piece, whether it still ends with a space or a tab.
     indented: list[bool] = field(default_factory=list)
 
+    @property
+    def prompt(self) -> list[int]:
+        """All that stands before the new text."""
+        return self.pieces[0] + self.begun
+
 
 def lane_count(layout: Layout, settings: CallSettings) -> int:
     return settings.tokens_per_step or (TRAINED_LANES if layout.lane_tokens else 1)
@@ -62,6 +67,8 @@ class SequenceState:
         self.searches_widths = self.has_gaps and searches_gaps(parts)
         self.generated: list[list[int]] = [[] for _ in request.pieces[1:] or request.pieces]
         self._filled = 0
+        # For a block that is written again, by its `progress`: the slot, offset and token of each banned draw.
+        self.refused: dict[int, list[tuple[int, int, int]]] = {}
         self.end_token: int | None = None  # set when the model ended the text itself
         self.done = False
         # The layout's end token is the filler too, so it ends a text whatever other tokens the caller names.
@@ -114,9 +121,9 @@ class SequenceState:
             room = max(layout.length - given, layout.length // 4)
             room = room if parts.parent is None else min(room, max(PARENT_BUDGET, layout.answer_tokens or 0))
             return settings.max_new_tokens or max(room, self.minimum, 1)
-        if settings.max_length <= length:
-            raise ValueError(f"max_length is {settings.max_length}, and the prompt has {length} tokens already.")
-        return settings.max_length - length
+        if settings.max_length <= (taken := len(self.request.prompt)):
+            raise ValueError(f"max_length is {settings.max_length}, and the prompt has {taken} tokens already.")
+        return settings.max_length - taken
 
     @property
     def room(self) -> int:
@@ -160,10 +167,11 @@ class SequenceState:
                 self.done = True
                 return
             self.generated[0].append(token)
-            prompt = self.request.pieces[0]
-            self.done = (
-                not self.room or (self.stop is not None and self.stop(prompt, self.generated[0])) or self._winds_up()
-            )
+            self.done = not self.room or self.is_stopped() or self._winds_up()
+
+    def is_stopped(self) -> bool:
+        """Whether a stop string or a stopping criterion ends the text with its latest token."""
+        return self.stop is not None and self.stop(self.request.prompt, self.generated[0])
 
     @property
     def ends_at_a_sentence(self) -> bool:

@@ -84,6 +84,7 @@ class KLFlowGenerationConfig(GenerationConfig):
         top_p: Draw tokens within this much probability.
         min_p, typical_p, epsilon_cutoff, eta_cutoff: Further truncations, as in transformers.
         suppress_tokens, begin_suppress_tokens, bad_words_ids, sequence_bias, no_repeat_ngram_size: As in transformers.
+        whole_characters: Draw again where the bytes of a byte-level tokenizer form no character. Needs the tokenizer.
         max_new_tokens: The most tokens to write. `None` is the room that the prompt leaves on the canvas.
         min_new_tokens: The end token cannot come before this many tokens. Does not apply to gaps.
         max_gap_tokens: The most tokens in each gap.

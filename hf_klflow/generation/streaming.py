@@ -27,7 +27,7 @@ class Stream:
         self.sequence = sequence
         self.sent = 0
         self.takes_drafts = isinstance(streamer, DraftStreamer) or hasattr(streamer, "put_draft")
-        streamer.put(_as_tensor([] if sequence.has_gaps else sequence.request.pieces[0]))
+        streamer.put(_as_tensor([] if sequence.has_gaps else sequence.request.prompt))
 
     def draft(self, draft_text: DraftText) -> None:
         if isinstance(self.streamer, DraftStreamer):

@@ -62,8 +62,7 @@ def settled(text: str, stops: Sequence[str], finished: bool) -> str:
 
 def finish_reason(output: SequenceState) -> str:
     """A text that was ended at a sentence because its room ran out, or that ran out of time, ended for its length."""
-    stopped = output.stop is not None and output.stop(output.request.pieces[0], output.generated[0])
-    return "stop" if stopped or output.end_token is not None else "length"
+    return "stop" if output.is_stopped() or output.end_token is not None else "length"
 
 
 def _adjust_logits(body: Body, prompt_length: int, history: Tensor, logits: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class Prompt:
 
     @property
     def tokens(self) -> list[int]:
-        return self.item["request"].pieces[0] + self.item["request"].begun
+        return self.item["request"].prompt
 
 
 class PromptReader:

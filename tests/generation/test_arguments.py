@@ -135,6 +135,23 @@ def test_chat_may_come_as_parts_or_rendered_but_a_message_forges_no_role(tokeniz
         pipe([{"role": "user", "content": [{"type": "image", "url": "cat.png"}]}])
 
 
+def test_the_start_of_an_answer_that_the_user_gave_counts_as_prompt(tokenizer, capsys):
+    tokenizer.chat_template = TEMPLATE
+    pipe, seen = with_layout(tokenizer, answer_tokens=8, chat=True), []
+    chat = [{"role": "user", "content": "Tom"}, {"role": "assistant", "content": "found a"}]
+    [record] = pipe(
+        chat,
+        stopping_criteria=[lambda ids, _: seen.append(ids[0].tolist()) or True],
+        streamer=TextStreamer(tokenizer),
+        logits_processor=only(tokenizer.convert_tokens_to_ids("x")),
+        return_tensors=True,
+    )
+    assert seen == [record["generated_token_ids"]] and tokenizer.decode(seen[0]).endswith("assistant:found ax")
+    assert capsys.readouterr().out.endswith("assistant:found ax\n")
+    [record] = pipe(chat, max_length=len(seen[0]) + 1, min_new_tokens=2, return_tensors=True)
+    assert len(record["generated_token_ids"]) == len(seen[0]) + 1
+
+
 def test_answer_is_not_glued_to_its_question(tokenizer):
     pipe = with_layout(tokenizer, answer_tokens=4)
     assert (

@@ -108,6 +108,7 @@ class LaneBlockState(BlockState):
             final += tokens if self._ends_text(lane) and not early else until_end(tokens, self.sequence.end_tokens)
             if not self.is_closed(lane):
                 break
+        final = self.until_banned(final, finished)
         self.sequence.extend(final[self._taken :])
         self._taken = len(final)
 
