@@ -6,12 +6,16 @@
 Each argument is one row of settings, and "saved" is the model's own. An opening is the 16 tokens that follow the
 sentence end nearest to a third of a story. The first --tokens of each continuation are scored, given the opening.
 Entropy and repeated trigrams are counted in the scorer's tokens, so that rows of different models compare.
+"commonest_word" is the share of a whole continuation that its most frequent word takes, leaving out the 50 words that
+most training stories have.
 """
 
 import argparse
 import json
+import re
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 from rows import settings_of
@@ -20,12 +24,23 @@ from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.cli.models import load_tokenizer, locate
 from hf_klflow.data import load_data
 from hf_klflow.evaluation.continuations import ContinuationScorer, split_story
+from hf_klflow.evaluation.figures import mean
 from hf_klflow.evaluation.timing import counting_calls
 
 sys.path.append(str(Path(__file__).parents[1] / "examples/baselines"))
 from dfm import DFM
 
 OPENING = 16
+COMMON_WORDS = 50
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[a-z']+", text.lower())
+
+
+def commonest_word(text: str, common: set[str]) -> float:
+    counts = Counter(word for word in words(text) if word not in common)
+    return max(counts.values(), default=0) / max(1, len(words(text)))
 
 
 def write(pipe: KLFlowPipeline, openings: list[str], settings: dict[str, object]) -> dict[str, object]:
@@ -66,6 +81,9 @@ def main() -> None:
     scorer = ContinuationScorer(args.scorer, args.tokens)
     stories = load_data(args.data, split=args.split, validation_size=0)["train"]["text"][: args.samples]
     openings, real = map(list, zip(*(split_story(story, scorer.tokenizer, OPENING) for story in stories), strict=True))
+    training = load_data(args.data, split="train", validation_size=0)["train"]["text"]
+    in_stories = Counter(word for story in training for word in sorted(set(words(story))))
+    common = {word for word, _ in in_stories.most_common(COMMON_WORDS)}
     model = (DFM if args.masked_diffusion else KLFlowModel).from_pretrained(locate(args.model))
     for module in model.modules():
         if hasattr(module, "merge"):  # an adapter would only cost time
@@ -84,7 +102,9 @@ def main() -> None:
             settings = settings_of(row)
             settings |= dict.fromkeys(("min_new_tokens", "max_new_tokens") if args.force else (), args.tokens)
             written = {} if row == "real" else write(pipe, openings, settings)
-            results["rows"][name] = scorer(openings, written.get("texts", real)) | written
+            texts = written.get("texts", real)
+            shares = mean("commonest_word", [commonest_word(text, common) for text in texts])
+            results["rows"][name] = scorer(openings, texts) | shares | written | {"texts": texts}
             if args.output:
                 args.output.write_text(json.dumps(results, indent=0, ensure_ascii=False))
         figures = results["rows"][name].items()
