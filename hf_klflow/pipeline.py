@@ -22,6 +22,8 @@ from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.storage.files import Source
+from hf_klflow.model.storage.pushing import staged_and_pushed
 from hf_klflow.text.chat import Arguments
 from hf_klflow.text.codec import TextCodec, check_tokenizer
 from hf_klflow.text.gap_markers import GAP_MARKER, usual_marker
@@ -111,6 +113,11 @@ class KLFlowPipeline(Pipeline):
     @property
     def generation_config(self) -> KLFlowGenerationConfig:
         return self.model.generation_config
+
+    def save_pretrained(self, save_directory: Source, **kwargs: object) -> None:
+        """As for any pipeline. The model and the tokenizer replace what the folder held together, or not at all."""
+        with staged_and_pushed(self.model, save_directory, kwargs.pop("push_to_hub", False), kwargs) as folder:
+            super().save_pretrained(folder, **kwargs)
 
     def _sanitize_parameters(self, **kwargs: object) -> tuple[dict[str, object], ...]:
         with _ending_on_error(kwargs.get("streamer")):

@@ -10,6 +10,7 @@ os.environ["HF_HOME"] = (_home := tempfile.TemporaryDirectory(prefix="klflow-tes
 
 import pytest
 import torch
+from downloads import download, in_the_cache, pytest_runtest_makereport  # noqa: F401
 from hypothesis import settings
 from kit import STORIES
 

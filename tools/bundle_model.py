@@ -2,7 +2,7 @@
 
 The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind, and
 so does an adapter's tokenizer, which is its parent's. Stored adapters point at bundled weights, so one that has been
-released is never replaced.
+released is never replaced. Add a short README.md with the licence and credits, as the others have.
 """
 
 import json

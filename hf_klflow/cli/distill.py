@@ -9,7 +9,7 @@ import torch
 from hf_klflow.cli import runs
 from hf_klflow.cli.models import load_model, load_tokenizer, locate
 from hf_klflow.common.checks import check_integer, check_number
-from hf_klflow.model.adapters.files import base_of
+from hf_klflow.model.adapters.files import is_klflow_adapter
 from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.training.distillation import TOKENS_PER_STEP, KLFlowDistillationTrainer
 
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     inputs = runs.read_inputs(args)
     runs.use_small_batches(args, inputs.arguments)
     with contextlib.redirect_stdout(sys.stderr):  # peft prints
-        if base_of(source := locate(args.model), {}):
+        if is_klflow_adapter(source := locate(args.model)):
             model = open_for_training(source)
         else:
             model = load_model(args.model, dtype="auto" if args.lora_rank else torch.float32)

@@ -95,7 +95,7 @@ def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
     model = load_model(
         args.model, dtype="auto" if fast else torch.bfloat16 if args.dtype == "bfloat16" else torch.float32
     )
-    if fast and model.dtype != torch.bfloat16:
+    if fast and model.dtype != torch.bfloat16 and not getattr(model, "is_quantized", False):
         # A parent's logits may lie near -100, where bf16 has steps of 0.5. So it gets bf16 only if it was saved so.
         model = (
             model.bfloat16() if model.config.hidden_size >= BF16_WIDTH and not model.config.parent else model.float()

@@ -44,6 +44,7 @@ def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
 def load_model(name: str, **options: object) -> KLFlowModel:
     path = locate(name)
     logging.disable_progress_bar()
+    logging.get_logger("bitsandbytes").setLevel(logging.ERROR)  # in 8 bits, it warns of a cast in every layer's call
     try:
         adapter = optional_file(path, "adapter_config.json")
         config = adapter or cached_file(path, "config.json")

@@ -27,7 +27,7 @@ from hf_klflow.data import load_data
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.training.batches.examples import Data, Examples
-from hf_klflow.training.loop.checkpoints import holds_model, last_whole_checkpoint, refuse_to_overwrite, starts_a_run
+from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, holds_work, last_whole_checkpoint
 from hf_klflow.training.reports.model_card import is_hub_name
 from hf_klflow.training.reports.progress import Progress
 
@@ -49,6 +49,7 @@ _IN_HELP = {
     *("output_dir", "max_steps", "num_train_epochs", "gradient_accumulation_steps", "eval_steps", "seed", "bf16"),
     "gradient_checkpointing",
 } - {"logging_first_step"}
+_LENGTHS = ("max_steps", "num_train_epochs")
 SMALL_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
 BAR_LOGGING_STEPS = 5
@@ -111,10 +112,10 @@ def _training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTra
 
 def check(args: argparse.Namespace) -> None:
     """Takes in the recipe, and refuses what cannot work before anything loads."""
-    if args.recipe:
-        for name, value in recipe_values(args.recipe, args.parser).items():
-            if getattr(args, name, None) is None:
-                setattr(args, name, value)
+    flags = given(args, vars(args))
+    if flags.keys() & _LENGTHS:  # either flag overrides both of the recipe's
+        flags |= {name: getattr(args, name) for name in _LENGTHS}
+    vars(args).update((recipe_values(args.recipe, args.parser) if args.recipe else {}) | flags)
     for name in ("data", "output_dir"):
         if not getattr(args, name):
             raise ValueError(f"--{name.replace('_', '-')} is needed, as a flag or in a recipe.")
@@ -125,17 +126,13 @@ def check(args: argparse.Namespace) -> None:
         check_integer("--lora-rank", args.lora_rank, 1)
         if not args.model:
             raise ValueError("--lora-rank needs --model: an adapter changes a model that is trained already.")
-    if args.resume_from_checkpoint and not os.path.isdir(args.resume_from_checkpoint):
-        raise FileNotFoundError(
-            f"There is no checkpoint folder {args.resume_from_checkpoint}. For the last one, pass --resume."
-        )
     if args.streaming and (args.max_steps or 0) <= 0:
         raise ValueError("--streaming needs --max-steps, because the length of a stream is not known.")
     _training_arguments(args, validating=True)
 
 
 def _state(checkpoint: str) -> dict[str, int]:
-    return json.loads(Path(checkpoint, "trainer_state.json").read_text())
+    return json.loads(Path(checkpoint, STATE_FILE).read_text())
 
 
 def _card_names(args: argparse.Namespace) -> CardNames:
@@ -145,6 +142,11 @@ def _card_names(args: argparse.Namespace) -> CardNames:
     if is_hub_name(data):
         return CardNames(finetuned_from=base, dataset=data, dataset_tags=[data])
     return CardNames(finetuned_from=base, dataset=Path(data).resolve().name, dataset_tags=[])
+
+
+def _way_on(folder: str) -> str:
+    last = last_whole_checkpoint(folder)
+    return f"--resume goes on from {last}." if last else "No checkpoint was saved yet."
 
 
 def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardNames) -> dict[str, object]:
@@ -158,14 +160,12 @@ def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardN
     try:
         metrics = trainer.train(checkpoint).metrics
     except KeyboardInterrupt:
-        last = last_whole_checkpoint(folder)
-        raise KeyboardInterrupt(f"--resume goes on from {last}." if last else "No checkpoint was saved yet.") from None
+        raise KeyboardInterrupt(_way_on(folder)) from None
+    except (OSError, RuntimeError) as error:  # such as a full disk, which torch.save reports as the latter
+        raise RuntimeError(f"Training stopped: {str(error).rstrip('.')}. {_way_on(folder)}") from error
     finally:
         progress.close()
-    push = trainer.args.push_to_hub
-    trainer.args.push_to_hub = False  # the push comes with the card below
-    trainer.save_model()  # before anything else can fail
-    trainer.args.push_to_hub = push
+    trainer.save_model(_internal_call=True)  # before anything else can fail, and without a push yet
     if trainer.eval_dataset is not None:
         done = [
             log for log in trainer.state.log_history if "eval_loss" in log and log["step"] == trainer.state.global_step
@@ -183,10 +183,9 @@ def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardN
 def find_checkpoint(args: argparse.Namespace) -> str | None:
     """The checkpoint to resume from. Without one, the output folder must be free."""
     checkpoint = args.resume_from_checkpoint or (last_whole_checkpoint(args.output_dir) if args.resume else None)
-    if args.resume and not checkpoint and not holds_model(args.output_dir):
-        args.overwrite_output_dir = True  # at most a first checkpoint that was never finished
-    if starts_a_run(args.output_dir, checkpoint) and not args.overwrite_output_dir:
-        refuse_to_overwrite(args.output_dir)
+    if args.resume and not holds_work(args.output_dir):
+        args.overwrite_output_dir = True
+    check_run_folder(args.output_dir, checkpoint, args.overwrite_output_dir)
     return checkpoint
 
 
@@ -228,7 +227,7 @@ def choose_steps(
 
     A resumed run keeps the length that it started with.
     """
-    if args.recipe or args.max_steps is not None or args.num_train_epochs is not None:
+    if given(args, _LENGTHS):
         return
     assert isinstance(trainer.train_dataset, Examples)  # a stream needs --max-steps
     examples = len(trainer.train_dataset)

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import math
-import os
 import sys
 from collections.abc import Callable
 
@@ -67,14 +66,13 @@ def _model_and_tokenizer(
     shape = runs.given(args, ARCHITECTURE)
     adjustments = runs.given(args, ADJUSTABLE)
     attention = runs.given(args, ["attn_implementation"])
-    if args.model and not args.lora_rank and is_klflow_adapter(locate(args.model)):  # it learns on
-        model = open_for_training(locate(args.model), **attention)
+    source = checkpoint or (args.model and locate(args.model))
+    if source and not args.lora_rank and is_klflow_adapter(source):  # it learns on
+        model = open_for_training(source, **attention)
         model.config.update(adjustments)
         model.config.validate()
-        return model, load_tokenizer(args.tokenizer or args.model)
+        return model, load_tokenizer(args.tokenizer or source)
     if checkpoint and not args.lora_rank:
-        if os.path.exists(os.path.join(checkpoint, "adapter_config.json")):
-            raise ValueError(f"{checkpoint} holds an adapter. Resume it with the same --model and --lora-rank.")
         model = load_model(checkpoint, **attention)
         for name, value in {**shape, **adjustments}.items():
             if name != "vocab_size" and value != getattr(model.config, name):  # a tokenizer may come out smaller

@@ -50,6 +50,16 @@ def adopt_loading_rules(model: PreTrainedModel, inner: PreTrainedModel, path: st
         setattr(model, name, set(getattr(inner, name)))
 
 
+def forget_renamings(model: PreTrainedModel) -> None:
+    """transformers keeps the renamings of the last file that it loaded, and would save a model with an adapter's."""
+    model._weight_conversions = None
+
+
+def forget_adapters(model: PreTrainedModel) -> None:
+    """peft can take out an adapter that transformers has loaded, which would then still try to save it."""
+    model._hf_peft_config_loaded = False
+
+
 def forget_registration(pipeline: type) -> None:
     """With this attribute, saving a pipeline would write the default model's absolute path into config.json."""
     delattr(pipeline, "_registered_impl")
@@ -141,11 +151,20 @@ def check_names(check: Callable[[str], None]) -> None:
     _wrap(hub, "cached_files", fetch)
 
 
-def extend_peft(owner: type, is_ours: Callable[..., bool], **wrappers: Callable[..., object]) -> None:
-    """peft loads, saves and switches only weights, and tells the model nothing. Ours have settings that must go along.
+def before_upload(prepare: Callable[[object, str], None]) -> None:
+    """`push_to_hub` saves to a folder, and writes a blank card over the one there. `prepare` then gets the folder."""
 
-    Each wrapper replaces the method of its name, and is called with peft's own function and its arguments. That happens
-    only if `is_ours` accepts the instance or, for a class method, the model.
+    def upload(original: Callable[..., object], owner: object, folder: str, *args: object, **kwargs: object) -> object:
+        prepare(owner, folder)
+        return original(owner, folder, *args, **kwargs)
+
+    _wrap(hub.PushToHubMixin, "_upload_modified_files", upload)
+
+
+def extend_peft(owner: type, is_ours: Callable[..., bool], **wrappers: Callable[..., object]) -> None:
+    """Each wrapper replaces the method of its name, and is called with peft's own function and its arguments.
+
+    That happens only if `is_ours` accepts the instance or, for a class method, the model.
     """
 
     def call(

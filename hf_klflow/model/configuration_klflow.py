@@ -8,6 +8,7 @@ from transformers import CONFIG_MAPPING, PreTrainedConfig
 from hf_klflow.common.checks import check_choice, check_integer, check_number
 from hf_klflow.flow.geodesic import TIME_SCHEDULES, Geodesic
 from hf_klflow.model.storage.export import AUTO_MAP, PIPELINE, export_code
+from hf_klflow.model.storage.pushing import staged_and_pushed
 from hf_klflow.network.parts import FlowSettings
 
 FORMAT_VERSION = 3
@@ -115,8 +116,9 @@ class KLFlowConfig(PreTrainedConfig):
         self, save_directory: str | os.PathLike[str], push_to_hub: bool = False, **kwargs: object
     ) -> None:
         """As for any config, with the code that it names beside it."""
-        export_code(save_directory)
-        super().save_pretrained(save_directory, push_to_hub, **kwargs)
+        with staged_and_pushed(self, save_directory, push_to_hub, kwargs) as folder:
+            export_code(folder)
+            super().save_pretrained(folder)
 
     def validate(self) -> None:
         check_integer("format_version", self.format_version, 1)

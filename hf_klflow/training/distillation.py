@@ -2,10 +2,10 @@
 
 import contextlib
 import copy
+import hashlib
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import datasets
@@ -14,16 +14,16 @@ from transformers.trainer_utils import EvalLoopOutput, TrainOutput
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.precedence import resolve_settings
-from hf_klflow.model.adapters.files import tokenizer_source
-from hf_klflow.model.adapters.training import open_for_training, train_whole
+from hf_klflow.model.adapters.merging import unwrapped
+from hf_klflow.model.adapters.training import train_whole
 from hf_klflow.model.jumps import add_jump_input
 from hf_klflow.model.modeling_klflow import KLFlowModel
-from hf_klflow.model.parents.conversion import find_tokenizer
+from hf_klflow.model.storage.files import Source
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.batches.examples import Collate, Data, first_row
 from hf_klflow.training.jump_loss import JumpDistillation
-from hf_klflow.training.loop.checkpoints import starts_a_run
+from hf_klflow.training.loop.resuming import Teacher
 from hf_klflow.training.tokenizing.encoding import Row, kind_of
 from hf_klflow.training.trainer import KLFlowTrainer, as_klflow_model
 
@@ -93,6 +93,13 @@ def _frozen_copy(model: KLFlowModel) -> KLFlowModel:
     return copy.deepcopy(model, shared).requires_grad_(False).eval()
 
 
+def _checksum(model: KLFlowModel) -> str:
+    """Of the first values of the network's weights. It is the same on any device, and after a cast to float32."""
+    weights = (weight.detach() for weight in model.backbone.parameters() if weight.is_floating_point())
+    starts = sorted(weight.flatten()[:256].float().cpu().numpy().tobytes() for weight in weights)
+    return hashlib.sha256(b"".join(starts)).hexdigest()
+
+
 class KLFlowDistillationTrainer(KLFlowTrainer):
     """Teaches a model its own jumps, and saves it with `sampler="jump"`. The teacher is the model as it starts.
 
@@ -105,7 +112,7 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
 
     def __init__(
         self,
-        model: KLFlowModel | str | os.PathLike[str],
+        model: KLFlowModel | Source,
         args: TrainingArguments | None = None,
         data_collator: Collate | None = None,
         train_dataset: Data | None = None,
@@ -123,10 +130,11 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
             check_integer("tokens_per_step", rate, 1)
         if model is None or train_dataset is None or kwargs.get("model_init"):
             raise ValueError("Distillation needs a model, which is its own teacher, and a train_dataset of prompts.")
-        if isinstance(model, str | os.PathLike) and processing_class is None:
-            processing_class = find_tokenizer(tokenizer_source(os.fspath(model), {})[0])
-        student, processing_class = as_klflow_model(open_for_training(model), processing_class, peft_config is not None)
-        base = student.get_base_model() if hasattr(student, "get_base_model") else student
+        student, processing_class = as_klflow_model(model, processing_class, peft_config is not None)
+        base = unwrapped(student)
+        self._teacher = Teacher(
+            os.fspath(model) if isinstance(model, str | os.PathLike) else base.name_or_path, _checksum(base)
+        )
         if base.config.denoiser != "posterior":
             raise ValueError("Jumps need denoiser='posterior', and this model has the direct denoiser.")
         layout = Layout.of(base.config)
@@ -173,12 +181,6 @@ class KLFlowDistillationTrainer(KLFlowTrainer):
     def train(
         self, resume_from_checkpoint: str | bool | None = None, trial: object = None, **kwargs: object
     ) -> TrainOutput:
-        source = self._student.name_or_path
-        if resume_from_checkpoint and Path(source).is_dir() and not starts_a_run(self.args.output_dir, source):
-            raise ValueError(
-                f"The model is this run's own checkpoint {source}, which would become the teacher. To resume, pass the "
-                "model that the run began with."
-            )
         with self._distilling():
             return super().train(resume_from_checkpoint, trial, **kwargs)
 

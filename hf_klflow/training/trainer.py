@@ -1,5 +1,6 @@
 """`KLFlowTrainer`. The loop is `Trainer`'s own; this adds the data path, the optimizer and the guards."""
 
+import contextlib
 import math
 import os
 from collections.abc import Iterator
@@ -13,12 +14,14 @@ from torch.utils.data import DataLoader
 from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
-from hf_klflow.model.adapters.files import is_klflow_adapter, tokenizer_source
-from hf_klflow.model.adapters.ordinary import refuse_unmerged, unwrapped
+from hf_klflow.model.adapters.files import is_klflow_adapter
+from hf_klflow.model.adapters.merging import refuse_unmerged, unwrapped
 from hf_klflow.model.adapters.settings import pinned_settings
-from hf_klflow.model.adapters.training import add_adapter, open_for_training, prepare_adapter
+from hf_klflow.model.adapters.training import add_adapter, open_for_training, prepare_adapter, replace_adapter
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parents.conversion import find_tokenizer
+from hf_klflow.model.storage.files import ADAPTER_FILES, MODEL_FILES, Source, at_home
+from hf_klflow.model.storage.saving import staged
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.batches.decoding_mix import DecodingMix
@@ -34,38 +37,35 @@ from hf_klflow.training.batches.examples import (
 from hf_klflow.training.batches.streams import ExampleStream, ModelInputs, StreamLoader
 from hf_klflow.training.batches.tasks import TaskMix
 from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping
-from hf_klflow.training.loop.checkpoints import (
-    check_same_layout,
-    checkpoints_in,
-    keep_masked_share,
-    last_whole_checkpoint,
-    refuse_to_overwrite,
-    remove,
-    remove_other_kind,
-    starts_a_run,
-)
+from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, delete, last_whole_checkpoint
 from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
+from hf_klflow.training.loop.resuming import (
+    TEACHER_FILE,
+    Teacher,
+    check_same_kind,
+    check_same_layout,
+    keep_masked_share,
+)
 from hf_klflow.training.loop.validation import TokenMeanTrainer
 from hf_klflow.training.preparation.distributed import prepare_sharding
 from hf_klflow.training.preparation.fitting import canvas_length, fit_model, plan_decoding_mix, plan_tasks
 from hf_klflow.training.preparation.weights import prepare_weights
 from hf_klflow.training.reports.model_card import Names, write_model_card
-from hf_klflow.training.reports.samples import SAMPLES_FILE, SampleLogger
+from hf_klflow.training.reports.samples import SampleLogger
 
 if TYPE_CHECKING:
     from peft import PeftConfig
 
 
 def as_klflow_model(
-    model: PreTrainedModel | str | os.PathLike[str], tokenizer: PreTrainedTokenizerBase | None, adapter: bool
+    model: PreTrainedModel | Source, tokenizer: PreTrainedTokenizerBase | None, adapter: bool
 ) -> tuple[KLFlowModel, PreTrainedTokenizerBase | None]:
     """Loads a name and converts a language model. `adapter` says that the model's own weights will not be trained."""
     if isinstance(model, str | os.PathLike):
         dtype = "auto" if adapter else torch.float32
-        if not adapter and is_klflow_adapter(model):  # it learns on
-            tokenizer = tokenizer or find_tokenizer(tokenizer_source(os.fspath(model), {})[0])
-            return open_for_training(model, dtype=dtype), tokenizer
-        return KLFlowModel.from_pretrained(model, dtype=dtype), tokenizer or find_tokenizer(model)
+        name = at_home(model)
+        load = open_for_training if not adapter and is_klflow_adapter(name) else KLFlowModel.from_pretrained
+        return load(name, dtype=dtype), tokenizer or find_tokenizer(name)
     if model.config.model_type != "klflow":
         model = KLFlowModel.from_language_model(model, tokenizer)
     refuse_unmerged(unwrapped(model), "trained")
@@ -81,15 +81,17 @@ class KLFlowTrainer(TokenMeanTrainer):
     Datasets may be streams, and have a `text` column, or `prompt` and `completion`, or `messages`, which need the
     tokenizer as `processing_class`; or they hold `input_ids`, with `labels` if some positions are given.
     `compute_metrics` receives the loss of each token as its predictions.
-    With `peft_config`, only that adapter is trained. Given the name of a KL-Flow adapter, it trains that one on.
+    With `peft_config`, only that adapter is trained. Given the name of a KL-Flow adapter, it trains that one on,
+    and a resume takes the adapter from the checkpoint, whatever the name holds by then.
     """
 
     args: KLFlowTrainingArguments
     eval_dataset: Data | dict[str, Data] | None
+    _teacher: Teacher | None = None
 
     def __init__(
         self,
-        model: KLFlowModel | str | os.PathLike[str] | None = None,
+        model: KLFlowModel | Source | None = None,
         args: TrainingArguments | None = None,
         data_collator: Collate | None = None,
         train_dataset: Data | None = None,
@@ -102,8 +104,13 @@ class KLFlowTrainer(TokenMeanTrainer):
         args = as_klflow_arguments(args)
         if kwargs.get("compute_loss_func") is not None:
             raise ValueError("compute_loss_func does not apply: the labels are needed to make the model's input.")
+        args.output_dir = os.path.expanduser(args.output_dir)  # it may have been set after the arguments were made
+        named = isinstance(model, str | os.PathLike)
         if model is not None:
             model, processing_class = as_klflow_model(model, processing_class, peft_config is not None)
+        self._named_adapter = named and hasattr(model, "peft_config")
+        self._rows = train_dataset, eval_dataset
+        self._checkpoint: str | None = None
         self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
@@ -133,22 +140,27 @@ class KLFlowTrainer(TokenMeanTrainer):
         self.add_callback(self._housekeeping)
         if args.sample_steps:
             self.add_callback(SampleLogger)
-        if train_dataset is not None:
+        self._prepare_data(planned=peft_config is not None)
+
+    def _prepare_data(self, planned: bool) -> None:
+        """Lays the rows out for the model, and fits the model to them."""
+        args = self.args
+        rows, validation = self._rows
+        if rows is not None:
             with args.main_process_first(desc="tokenizing"):
-                if peft_config is None:
-                    self._tasks = plan_tasks(train_dataset, processing_class, self.model.config, args, training=True)
-                if self._tasks is not None and data_collator is not None:
+                if not planned:
+                    self._tasks = plan_tasks(rows, self.processing_class, self.model.config, args, training=True)
+                if self._tasks is not None and self._own_collator:
                     raise ValueError("Raw text is laid out and labelled by the trainer. Leave out data_collator.")
-                self.train_dataset = make_examples(
-                    train_dataset, self._tasks, args.seed, "training", self._decoding_mix()
-                )
+                self.train_dataset = make_examples(rows, self._tasks, args.seed, "training", self._decoding_mix())
             self._fit(self.model)
             if isinstance(self.train_dataset, Examples):
+                self.remove_callback(EpochSetter)
                 self.add_callback(EpochSetter(self.train_dataset))
-        if isinstance(eval_dataset, dict):
-            self.eval_dataset = {name: self._validation(dataset) for name, dataset in eval_dataset.items()}
-        elif eval_dataset is not None:
-            self.eval_dataset = self._validation(eval_dataset)
+        if isinstance(validation, dict):
+            self.eval_dataset = {name: self._validation(dataset) for name, dataset in validation.items()}
+        elif validation is not None:
+            self.eval_dataset = self._validation(validation)
 
     def _decoding_mix(self) -> DecodingMix | None:
         """For ready-made ids. A user's collator would not know what to do with lanes."""
@@ -241,21 +253,23 @@ class KLFlowTrainer(TokenMeanTrainer):
     ) -> TrainOutput:
         folder = self.args.output_dir
         prepare_sharding(self)
-        if resume_from_checkpoint is True:
-            resume_from_checkpoint = last_whole_checkpoint(folder)
-            if resume_from_checkpoint is None:
-                raise FileNotFoundError(f"{folder} holds no whole checkpoint to resume from.")
-        if isinstance(resume_from_checkpoint, str | os.PathLike):
-            if self._tasks is not None and self.args.masked_share is None:
-                keep_masked_share(resume_from_checkpoint, self.model, self._tasks)
-            check_same_layout(resume_from_checkpoint, self.model.config)
-        if trial is None and starts_a_run(folder, resume_from_checkpoint):
-            self._claim(folder)
+        resume = resume_from_checkpoint
+        checkpoint = last_whole_checkpoint(folder) if resume is True else os.path.expanduser(resume) if resume else None
+        if resume and not checkpoint:
+            raise FileNotFoundError(f"{folder} holds no whole checkpoint to resume from.")
+        base = self.model.name_or_path if hasattr(self.model, "peft_config") else ""
+        outdated = check_run_folder(folder, checkpoint, self.args.overwrite_output_dir, base) if trial is None else []
+        if checkpoint:
+            self._resume(checkpoint)
+        self.accelerator.wait_for_everyone()  # all have looked at the folder
+        if self.args.should_save:  # the old model stays until the new one is saved
+            delete(outdated)
+        self.accelerator.wait_for_everyone()
         self._compile(self.model)
-        self._checkpoint = resume_from_checkpoint
+        self._checkpoint = checkpoint
         try:
-            with pinned_settings(unwrapped(self.model)):  # as for a whole model, a checkpoint brings only its weights
-                output = super().train(resume_from_checkpoint, trial, **kwargs)
+            with pinned_settings(unwrapped(self.model)):  # as for a whole model, `Trainer` loads only the weights
+                output = super().train(checkpoint, trial, **kwargs)
         finally:
             if isinstance(self.train_dataset, ExampleStream):
                 self.train_dataset.report()
@@ -267,16 +281,17 @@ class KLFlowTrainer(TokenMeanTrainer):
             del output.metrics["train_loss"], self.state.log_history[-1]["train_loss"]
         return output
 
-    def _claim(self, folder: str) -> None:
-        if not self.args.overwrite_output_dir:
-            refuse_to_overwrite(folder)
-        elif hasattr(self.model, "peft_config") and Path(self.model.name_or_path).resolve() == Path(folder).resolve():
-            raise ValueError(
-                f"{folder} holds the adapter's base model, which the adapter needs. Choose another folder."
-            )
-        elif self.args.should_save:  # the old model stays until the new one is saved
-            remove(folder, [SAMPLES_FILE, *(checkpoint.name for checkpoint in checkpoints_in(folder))])
-        self.accelerator.wait_for_everyone()
+    def _resume(self, checkpoint: str) -> None:
+        check_same_kind(checkpoint, hasattr(self.model, "peft_config"), self._teacher)
+        if self._named_adapter and self.optimizer is None:
+            layout = self.model.config.canvas_layout
+            replace_adapter(self.model, checkpoint)
+            prepare_adapter(self.model)
+            if self.model.config.canvas_layout != layout:
+                self._prepare_data(planned=False)
+        if self._tasks is not None and self.args.masked_share is None:
+            keep_masked_share(checkpoint, self.model, self._tasks)
+        check_same_layout(checkpoint, self.model.config)
 
     def _compile(self, model: KLFlowModel) -> None:
         """The model knows better than Accelerate which of its parts compile well."""
@@ -285,16 +300,26 @@ class KLFlowTrainer(TokenMeanTrainer):
             plugin = self.accelerator.state.dynamo_plugin
             plugin.backend = type(plugin.backend).NO
 
-    def save_model(self, output_dir: str | None = None, *args: object, **kwargs: object) -> None:
-        folder = self.args.output_dir
-        replacing = self.args.should_save and self.args.overwrite_output_dir and output_dir in (None, folder)
-        if replacing and self.processing_class is not None:
-            remove(folder, ["chat_template.jinja"])  # a tokenizer without one would not replace it
-        if self._stream and output_dir and Path(output_dir).name == f"checkpoint-{self.state.global_step}":
-            self._stream.save(Path(output_dir))
-        super().save_model(output_dir, *args, **kwargs)
-        if replacing:
-            remove_other_kind(folder, adapter=hasattr(self.model, "peft_config"))
+    def save_model(self, output_dir: Source | None = None, _internal_call: bool = False) -> None:
+        """As for `Trainer`. A save that fails leaves what the folder held."""
+        args = self.args
+        folder = Path(os.path.expanduser(output_dir or args.output_dir))
+        is_checkpoint = _internal_call and folder.name == f"checkpoint-{self.state.global_step}"
+        outdated: tuple[str, ...] = ()
+        if is_checkpoint:
+            outdated = (STATE_FILE,)  # an earlier checkpoint of this step is no longer whole
+        elif folder.resolve() == Path(args.output_dir).resolve() and (args.overwrite_output_dir or self._checkpoint):
+            # transformers would load a model and an adapter in one folder as a pair, whatever runs made them.
+            outdated = MODEL_FILES if hasattr(self.model, "peft_config") else ADAPTER_FILES
+        if is_checkpoint and self._stream:
+            self._stream.save(folder)
+        alone = args.should_save and not self.is_deepspeed_enabled  # with DeepSpeed, all processes may write
+        with staged(folder, outdated) if alone else contextlib.nullcontext(folder) as place:
+            super().save_model(str(place), _internal_call=True)
+            if is_checkpoint and self._teacher and alone:
+                (place / TEACHER_FILE).write_text(self._teacher.checksum)
+        if args.push_to_hub and not _internal_call:
+            self.push_to_hub(commit_message="Model save", revision=args.hub_revision)
 
     def create_model_card(
         self,

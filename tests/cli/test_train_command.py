@@ -80,9 +80,9 @@ def test_plain_command_learns_a_small_file_and_tells_the_story(train, capsys):
     assert capsys.readouterr().out.strip()
 
 
-def test_terminal_gets_one_bar_and_a_recipe_keeps_three_epochs(train, monkeypatch):
+def test_terminal_gets_one_bar(train, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    Path("recipe.yaml").write_text("data: stories.txt\nper_device_train_batch_size: 500\nvocab_size: 280")
+    Path("recipe.yaml").write_text("data: stories.txt\nper_device_train_batch_size: 500\nvocab_size: 280\nmax_steps: 3")
     result, err = train(f"recipe.yaml {SMALL}")
     assert result["steps"] == 3 and json.loads(Path("run/config.json").read_text())["vocab_size"] == 280
     assert re.search(r"100% \|.*\| step 3/3, loss [\d.]+, validation loss [\d.]+, 00:00 left", err) and "{" not in err

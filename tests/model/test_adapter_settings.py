@@ -1,12 +1,13 @@
 """A model with several adapters behaves, at each moment, as if only the active one had been loaded."""
 
 import copy
+import shutil
 
 import pytest
 import torch
 from kit import make_trainer
 from parents import converted
-from peft import LoraConfig, PeftModel, get_peft_model
+from peft import LoraConfig, PeftModel, functional, get_peft_model
 from transformers import AutoModel
 
 from hf_klflow import KLFlowModel
@@ -111,6 +112,33 @@ def test_unloaded_model_has_the_settings_of_what_was_merged(saved, tmp_path, lef
     reloaded, info = KLFlowModel.from_pretrained(tmp_path, output_loading_info=True)
     same(reloaded, expected[left])
     assert not info["unexpected_keys"]
+
+
+@pytest.mark.parametrize("left", ["base", "b"])
+def test_model_that_loaded_its_adapter_itself_merges_or_unloads_it(saved, tmp_path, left):
+    folder, expected = saved
+    model = KLFlowModel.from_pretrained(folder / "b")
+    assert (model.unload() if left == "base" else model.merge_and_unload()) is model is model.merge_and_unload()
+    model.save_pretrained(tmp_path)
+    assert not (tmp_path / "adapter_config.json").exists()
+    same(KLFlowModel.from_pretrained(tmp_path), expected[left])
+
+
+def test_a_copy_switches_by_itself_and_so_do_pefts_functions(saved):
+    folder, expected = saved
+    model = with_both(folder)
+    functional.set_adapter(copied := copy.deepcopy(model), "b")
+    same(copied, expected["b"])
+    same(model, expected["a"])
+
+
+def test_merged_model_saved_over_its_adapter_is_adapted_once_and_the_adapter_is_kept(saved, tmp_path, caplog):
+    folder, expected = saved
+    shutil.copytree(folder / "a", tmp_path, dirs_exist_ok=True)
+    KLFlowModel.from_pretrained(tmp_path).merge_and_unload().save_pretrained(tmp_path)
+    for place in (tmp_path, tmp_path / "adapter-1"):
+        same(AutoModel.from_pretrained(place), expected["a"])
+    assert "moves to adapter-1/" in caplog.text
 
 
 def test_each_adapter_is_saved_with_its_own_settings(saved, tmp_path):

@@ -1,12 +1,10 @@
 """DistilGPT2, DistilBERT, ModernBERT and SmolLM2 from the Hub."""
 
 import json
-import os
 
 import pytest
 import torch
-from huggingface_hub import constants, snapshot_download
-from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, pipeline
+from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, BitsAndBytesConfig, pipeline
 
 from hf_klflow import BUNDLED_CHAT_MODEL, BUNDLED_INFILL_MODEL, KLFlowModel
 from hf_klflow.cli import main
@@ -15,23 +13,6 @@ from hf_klflow.evaluation.timing import counting_calls
 
 pytestmark = pytest.mark.xdist_group("real")
 TEXT = "The cat sat on the mat, and the dog"
-
-
-@pytest.fixture
-def download(monkeypatch):
-    """The suite is offline, with an empty cache. These go through the user's own."""
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-
-    def download(name):
-        files = ["*config.json", "tokenizer*.json", "vocab.*", "merges.txt", "model.safetensors", "README.md"]
-        try:
-            return snapshot_download(name, allow_patterns=files, cache_dir=os.environ["KLFLOW_TEST_MODELS"])
-        except Exception as error:
-            if os.environ.get("CI") and "ModernBERT" not in name and "SmolLM2" not in name:
-                raise
-            pytest.skip(f"{name} cannot be downloaded: {error}")
-
-    return download
 
 
 @pytest.mark.filterwarnings("ignore:This converted model")
@@ -48,6 +29,15 @@ def test_distilgpt2_keeps_its_logits_its_likelihood_and_its_greedy_text(download
     assert model.config.parent["license"] == "apache-2.0"
 
 
+@pytest.mark.parametrize("name", ["distilbert/distilgpt2", "HuggingFaceTB/SmolLM2-135M-Instruct"])
+def test_parent_in_8_bits_is_not_refused_for_its_rounding(download, name):
+    folder = download(name)
+    model = KLFlowModel.from_pretrained(folder, quantization_config=BitsAndBytesConfig(load_in_8bit=True))
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    ids = tokenizer("One, two, three, four,", return_tensors="pt")["input_ids"]
+    assert tokenizer.decode(model(ids).logits[0, -1].argmax()) == " five"
+
+
 def test_distilbert_keeps_its_logits_and_chooses_the_length_of_a_fill(download, capsys):
     folder = download("distilbert/distilbert-base-uncased")
     pipe = pipeline("kl-flow-generation", model=folder)
@@ -61,16 +51,6 @@ def test_distilbert_keeps_its_logits_and_chooses_the_length_of_a_fill(download, 
     assert list(frames(pipe, text, **options))[-1].result == record["generated_text"]
     assert main(["generate", text, f"--model={folder}", "--max-gap-tokens=4", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["fills"] == record["fills"]
-
-
-@pytest.fixture
-def in_the_cache(download, monkeypatch):
-    def in_the_cache(name):
-        download(name)
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", os.environ["KLFLOW_TEST_MODELS"])
-        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
-
-    return in_the_cache
 
 
 def test_bundled_chat_answers_a_question_in_lanes(in_the_cache):

@@ -7,8 +7,11 @@ from pathlib import Path
 import pytest
 import record
 import torch
+from peft import LoraConfig, get_peft_model
 
 from hf_klflow import BUNDLED_FLOW_MODEL, BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowModel, KLFlowTrainingArguments
+from hf_klflow.cli import main
+from hf_klflow.text.layout import Layout
 from hf_klflow.training.loop import muon
 
 V1 = Path(__file__).parent / "version-1"  # written by commit 1657c2c
@@ -73,6 +76,60 @@ def test_stored_checkpoint_resumes_to_the_weights_of_the_unbroken_run(tmp_path, 
     trainer.train(resume_from_checkpoint=True)
     expected = KLFlowModel.from_pretrained(stored.with_name(finished)).state_dict()
     torch.testing.assert_close(trainer.model.state_dict(), expected, atol=2e-3, rtol=0)  # Muon works in bf16
+
+
+def assert_same_adapter(folder, expected):
+    found, wanted = (KLFlowModel.from_pretrained(each) for each in (folder, expected))
+    torch.testing.assert_close(found.state_dict(), wanted.state_dict(), atol=1e-5, rtol=0)
+    assert (Layout.of(found.config), found.generation_config) == (Layout.of(wanted.config), wanted.generation_config)
+
+
+@pytest.fixture
+def replaced(tmp_path, monkeypatch):
+    """The name of the adapter that a stored run began from, which now holds another shape, layout and prior."""
+    monkeypatch.chdir(V3)
+    model = get_peft_model(KLFlowModel.from_pretrained("masked-parent"), LoraConfig(r=3, target_modules=["Wo"]))
+    model.config.canvas_layout |= {"trained": True, "gap_tokens": 5, "masked_share": 0.9}
+    model.generation_config.update(top_k=7)
+    model.log_unigram.normal_()
+    model.save_pretrained(tmp_path / "closing")
+    return str(tmp_path / "closing")
+
+
+def test_run_from_an_adapter_resumes_although_its_name_now_holds_another(tmp_path, replaced):
+    trainer = record.training(replaced, tmp_path / "run", None, tasks="lines", max_gap_tokens=12, lanes="flow")
+    trainer.train(resume_from_checkpoint="closing-checkpoint-3")
+    trainer.save_model()
+    assert_same_adapter(tmp_path / "run", "closing-tuned")
+
+
+def test_command_resumes_such_a_run_too(tmp_path, replaced):
+    shutil.copytree("closing-checkpoint-3", tmp_path / "run/checkpoint-3")
+    (tmp_path / "texts.json").write_text(json.dumps([{"text": text} for text in record.TEXTS]))
+    places = [f"--model={replaced}", f"--data={tmp_path}/texts.json", f"--output-dir={tmp_path}/run"]
+    flags = "--tasks=lines --max-gap-tokens=12 --lanes=flow --per-device-train-batch-size=2 --validation-size=0"
+    assert main(["train", *places, *flags.split(), "--max-steps=6", "--bf16=false", "--resume"]) == 0
+    assert_same_adapter(tmp_path / "run", "closing-tuned")
+
+
+def test_stored_distillation_resumes_only_as_one_and_with_its_teacher(tmp_path, monkeypatch):
+    monkeypatch.chdir(V3)
+    monkeypatch.setattr(muon, "bf16_is_faster", lambda device: False)
+    checkpoint = "distilled-checkpoint-2"
+    with pytest.raises(ValueError, match="is from a distillation"):
+        record.training(checkpoint, tmp_path, None).train(checkpoint)
+    with pytest.raises(ValueError, match="would become the teacher"):
+        record.distillation(checkpoint, tmp_path).train(checkpoint)
+    (trainer := record.distillation("model", tmp_path)).train(checkpoint)
+    expected = KLFlowModel.from_pretrained("distilled").state_dict()
+    torch.testing.assert_close(trainer.model.state_dict(), expected, atol=2e-3, rtol=0)
+
+
+def test_ordinary_run_from_a_distilled_model_is_not_taken_for_a_distillation(tmp_path):
+    record.training(str(V3 / "distilled"), tmp_path, None).train()
+    config = tmp_path / "checkpoint-3/config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"format_version": 3}))
+    assert record.training(str(V3 / "distilled"), tmp_path, None).train(str(config.parent)).global_step == 6
 
 
 def test_pickled_training_arguments_open():

@@ -141,6 +141,18 @@ def test_what_cannot_be_distilled_is_refused(tmp_path, tokenizer):
     ]:
         with pytest.raises(ValueError, match=cause):
             distiller(model, tmp_path / "out", **options)
-    distiller(source, tmp_path / "out", save_strategy="steps", save_steps=1).train()
-    with pytest.raises(ValueError, match="would become the teacher"):
-        distiller(tmp_path / "out/checkpoint-1", tmp_path / "out").train(True)
+
+
+def test_a_run_resumes_only_with_its_own_loss_and_teacher(tmp_path, tokenizer, capsys):
+    source = trained(tiny_model(), tmp_path / "base", TEXTS, tokenizer, save_strategy="steps")
+    out = tmp_path / "out"
+    (trainer := distiller(source, out, save_strategy="steps", save_steps=1)).train()
+    trainer.save_model()
+    for model, folder in [(out / "checkpoint-1", out), (out / "checkpoint-1", tmp_path / "new"), (out, out)]:
+        with pytest.raises(ValueError, match="would become the teacher"):
+            distiller(model, folder).train(str(out / "checkpoint-1"))
+    with pytest.raises(ValueError, match="is from an ordinary run"):
+        distiller(source, source).train(True)
+    TEXTS.to_json(data := tmp_path / "stories.jsonl")
+    assert main(["train", f"--data={data}", f"--output-dir={out}", "--max-steps=3", "--resume"]) == 1
+    assert "Resume it with `klflow distill`" in capsys.readouterr().err

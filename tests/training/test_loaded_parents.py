@@ -6,9 +6,10 @@ from kit import STORIES, make_trainer
 from parents import converted, tiny_parent
 from peft import LoraConfig, PeftModel, PromptTuningConfig, get_peft_model
 from training_kit import save_parent
-from transformers import AutoModel, AutoModelForCausalLM, pipeline
+from transformers import AutoModel, AutoModelForCausalLM, BitsAndBytesConfig, pipeline
 
 from hf_klflow import KLFlowDistillationTrainer, KLFlowModel, KLFlowTrainingArguments
+from hf_klflow.cli import generate, main
 
 TEXTS = [{"text": text} for text in STORIES[:8]]
 IDS = torch.arange(5, 17).view(2, 6)
@@ -79,6 +80,50 @@ def test_ordinary_lora_is_merged_however_it_was_saved(tmp_path, case):
     wrapped.save_pretrained(folder, save_embedding_layers=case == "added tokens")
     KLFlowModel.from_pretrained(folder).save_pretrained(tmp_path / "whole")
     assert_same_logits(KLFlowModel.from_pretrained(tmp_path / "whole"), wrapped)
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("llama", {"target_modules": ["q_proj", "embed_tokens"]}),
+        ("llama", {"target_modules": ["lm_head"]}),
+        ("llama", {"target_modules": ["embed_tokens"], "ensure_weight_tying": True}),
+        ("llama", {"modules_to_save": ["embed_tokens"]}),
+        ("llama", {"trainable_token_indices": {"embed_tokens": [5, 6]}}),
+        ("bert", {"target_modules": ["word_embeddings"]}),  # its head's bias is tied too
+    ],
+)
+@pytest.mark.parametrize("kind", ["ours", "ordinary"])
+@pytest.mark.filterwarnings("ignore:.*(tie_word_embeddings|ensure_weight_tying|save_embedding_layers)")
+def test_adapter_on_a_tied_head_or_embedding_merges_to_the_same_logits(tmp_path, family, options, kind):
+    (parent := tiny_parent(family, tie_word_embeddings=True)).save_pretrained(tmp_path / "parent")
+    model = (KLFlowModel if kind == "ours" else type(parent)).from_pretrained(tmp_path / "parent")
+    wrapped = get_peft_model(model, LoraConfig(**options)).eval()
+    for weight in (weight for weight in wrapped.parameters() if weight.requires_grad):
+        weight.data.add_(0.1 * torch.randn_like(weight))
+    wrapped.save_pretrained(tmp_path / "lora")
+    merged = KLFlowModel.from_pretrained(tmp_path / "lora").merge_and_unload()
+    merged.save_pretrained(tmp_path / "merged")
+    for each in (merged, KLFlowModel.from_pretrained(tmp_path / "merged")):
+        assert_same_logits(each, wrapped)
+
+
+def test_loading_info_of_a_parent_names_the_weights_that_were_not_used(tmp_path):
+    (parent := tiny_parent()).register_buffer("spare", torch.ones(1))
+    parent.save_pretrained(tmp_path)
+    info = KLFlowModel.from_pretrained(tmp_path, output_loading_info=True)[1]
+    assert info == AutoModelForCausalLM.from_pretrained(tmp_path, output_loading_info=True)[1]
+    assert info["unexpected_keys"] == {"spare"}
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+def test_command_takes_a_quantised_fp16_checkpoint_where_bf16_is_fast(tmp_path, tokenizer, monkeypatch, bits):
+    monkeypatch.setattr(generate, "bf16_is_faster", lambda device: True)
+    tiny_parent(hidden_size=64, intermediate_size=64, head_dim=32).half().save_pretrained(tmp_path / "parent")
+    options = {"quantization_config": BitsAndBytesConfig(**{f"load_in_{bits}bit": True}), "dtype": torch.float16}
+    for part in (AutoModelForCausalLM.from_pretrained(tmp_path / "parent", **options), tokenizer):
+        part.save_pretrained(tmp_path / "quantised")
+    assert main(["generate", "Tom", f"--model={tmp_path}/quantised", "--max-new-tokens=2"]) == 0
 
 
 @pytest.mark.parametrize("way", ["peft", "transformers"])

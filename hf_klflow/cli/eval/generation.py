@@ -17,8 +17,9 @@ from hf_klflow.evaluation.generating import Input, generate, sample_length
 from hf_klflow.evaluation.generation import score_generation
 from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.generation.sequence_state import lane_count
+from hf_klflow.model.adapters.storing import save_adapter_settings
 from hf_klflow.model.bundled import BUNDLED
-from hf_klflow.model.storage.files import save_adapter_settings
+from hf_klflow.model.storage.saving import staged
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.layout import Layout
 
@@ -83,10 +84,11 @@ def _keep_best(args: argparse.Namespace, pipe: KLFlowPipeline, rows: list[Row]) 
         names = (*SWEPT, *(name for name in ALSO_SAVED if getattr(args, name)))
         settings = {name: best[name] if name in SWEPT else getattr(args, name) for name in names}
         change_saved_settings(pipe.model, settings)
-        if hasattr(pipe.model, "peft_config"):
-            save_adapter_settings(pipe.model, locate(args.model))
-        else:
-            pipe.model.generation_config.save_pretrained(locate(args.model))
+        with staged(locate(args.model)) as folder:
+            if hasattr(pipe.model, "peft_config"):
+                save_adapter_settings(pipe.model, folder)
+            else:
+                pipe.model.generation_config.save_pretrained(folder)
         logger.warning(f"Saved the best setting in {args.model}.")
 
 

@@ -1,27 +1,19 @@
-"""What an adapter's files say of the model under it: where that is, its tokenizer, and the size of its vocabulary."""
+"""What an adapter's files say of the model under it: where that is, its tokenizer, and its configuration."""
 
 import contextlib
 import json
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import ModelCard
 from safetensors import safe_open
-from safetensors.torch import load_file
-from torch import Tensor
-from transformers import PreTrainedModel
 from transformers.utils import ADAPTER_CONFIG_NAME, ADAPTER_SAFE_WEIGHTS_NAME, CONFIG_NAME
 
 from hf_klflow.common.upstream import optional_file
-from hf_klflow.model.bundled import portable_name, relocated
-from hf_klflow.model.jumps import add_jump_module
-from hf_klflow.model.storage.files import Source, adapters_own_config, hub_options
-
-_BASE = "base_model_name_or_path"
-_DORA = "lora_magnitude_vector"
+from hf_klflow.model.bundled import relocated
+from hf_klflow.model.configuration_klflow import KLFlowConfig
+from hf_klflow.model.storage.files import ADAPTER_SETTINGS, Source, hub_options
 
 
 @dataclass(frozen=True)
@@ -65,7 +57,7 @@ def base_of(source: Source, options: Mapping[str, object]) -> Base | None:
     if not (path := optional_file(source, ADAPTER_CONFIG_NAME, **hub_options(options))):
         return None
     listing = json.loads(Path(path).read_text(encoding="utf-8"))
-    return Base(listing.get(_BASE), listing.get("revision"))
+    return Base(listing.get("base_model_name_or_path"), listing.get("revision"))
 
 
 def is_ordinary_adapter(source: Source, options: Mapping[str, object]) -> bool:
@@ -101,64 +93,11 @@ def tokenizer_source(source: str, options: Mapping[str, object]) -> tuple[str, d
     return source, options
 
 
-def make_portable(folder: Source) -> None:
-    """Takes this machine's path to a bundled model out of a saved adapter, and out of the card that peft wrote."""
-    path = Path(folder, ADAPTER_CONFIG_NAME)
-    card_path = Path(folder, "README.md")
-    listing = json.loads(path.read_text(encoding="utf-8"))
-    if name := portable_name(listing.get(_BASE) or ""):
-        path.write_text(json.dumps(listing | {_BASE: name}, indent=2), encoding="utf-8")
-    if card_path.exists() and portable_name(str((card := ModelCard.load(card_path)).data.base_model)):
-        card.data.base_model = None  # the Hub accepts only one of its own repositories there
-        card.data.tags = [tag for tag in card.data.tags or () if not portable_name(tag)]
-        card.save(card_path)
+def inside_settings(options: Mapping[str, object]) -> dict[str, object]:
+    return {**options, "subfolder": Path(str(options.get("subfolder", "")), ADAPTER_SETTINGS).as_posix()}
 
 
-def point_at_base(model: PreTrainedModel) -> None:
-    """When peft saves an adapter, it reads the base model's config, so it needs a bundled model's real place."""
-    for config in model.peft_config.values():
-        if portable_name(config.base_model_name_or_path or ""):
-            config.base_model_name_or_path = model.name_or_path
-
-
-def make_room_for(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
-    """Gives the model the weights that an adapter holds whole, and that its base may lack."""
-    if model.config.parent and is_ordinary_adapter(source, options):
-        raise ValueError(
-            f"The adapter at {source} was trained on a plain language model, not on a KL-Flow model. Pass it to "
-            "KLFlowModel.from_pretrained, which merges it into its base model and converts that."
-        )
-    fit_vocabulary(model, source, options)
-    if (own := adapters_own_config(source, options)) and own.distilled:
-        add_jump_module(model)
-
-
-def fit_vocabulary(model: PreTrainedModel, source: Source, options: Mapping[str, object]) -> None:
-    """An adapter that was trained after tokens were added holds whole embeddings, and the model gets their size."""
-    embedding = model.get_input_embeddings()
-    place = next(name for name, module in model.named_modules() if module is embedding)
-    whole = re.compile(rf"{re.escape(place)}(\.(base_layer|original_module|token_adapter))*\.weight$")
-    if not (path := optional_file(source, ADAPTER_SAFE_WEIGHTS_NAME, **options)):
-        return
-    with safe_open(path, "pt") as weights:
-        sizes = [weights.get_slice(key).get_shape()[0] for key in filter(whole.search, weights.keys())]
-    if sizes and sizes[0] != len(embedding.weight):
-        if getattr(model, "peft_config", None):
-            raise ValueError(
-                f"The adapter at {source} was trained with {sizes[0]:,} tokens, and the adapters that the model has "
-                f"already use {len(embedding.weight):,}. Load it on a model of its own."
-            )
-        model.resize_token_embeddings(sizes[0], mean_resizing=False)
-    elif (own := adapters_own_config(source, options)) and own.vocab_size > model.config.vocab_size:
-        raise OSError(
-            f"The adapter at {source} was trained with {own.vocab_size:,} tokens, and holds no embeddings for them: "
-            f"the model has {model.config.vocab_size:,}. Load the model that it was trained on, and call load_adapter."
-        )
-
-
-def renamed_weights(path: str) -> dict[str, Tensor] | None:
-    """A DoRA adapter's weights. peft saves the magnitudes under a shorter name than transformers looks for."""
-    with safe_open(path, "pt") as weights:
-        if not any(key.endswith(_DORA) for key in list(weights.keys())):
-            return None
-    return {key + ".weight" * key.endswith(_DORA): tensor for key, tensor in load_file(path).items()}
+def adapters_own_config(source: Source, options: Mapping[str, object]) -> KLFlowConfig | None:
+    """The configuration of the model on which the adapter was trained."""
+    path = optional_file(source, CONFIG_NAME, **inside_settings(options))
+    return KLFlowConfig.from_json_file(path) if path else None

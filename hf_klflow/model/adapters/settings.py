@@ -1,14 +1,17 @@
-"""Each adapter has its own layout, generation settings and prior. A model always holds those of its active adapter."""
+"""Each adapter has its own layout, generation settings and prior. A model always holds those of its active adapter.
+
+Every way of switching adapters, in peft and in transformers, ends in peft's layers. Those call `follow_layers`.
+"""
 
 import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import PreTrainedModel
-from transformers.integrations import PeftAdapterMixin
 
 from hf_klflow.common.extras import require
 from hf_klflow.generation.settings import KLFlowGenerationConfig
@@ -33,7 +36,8 @@ class _Store:
 
     active: str | None = BASE
     inactive: dict[str | None, Settings] = field(default_factory=dict)
-    pinned: frozenset[str] = frozenset()
+    pinned: bool = False
+    layers: list[nn.Module] = field(default_factory=list)
 
 
 def _store(model: PreTrainedModel) -> _Store:
@@ -63,7 +67,7 @@ def _apply(model: PreTrainedModel, settings: Settings) -> None:
 
 def set_settings(model: PreTrainedModel, name: str, settings: Settings) -> None:
     store = _store(model)
-    if name in store.pinned:
+    if store.pinned:
         return
     if name == store.active:
         _apply(model, settings)
@@ -75,7 +79,7 @@ def active_name(model: PreTrainedModel) -> str | None:
     return _store(model).active
 
 
-def activate(model: PreTrainedModel, name: str | None) -> None:
+def _activate(model: PreTrainedModel, name: str | None) -> None:
     store = _store(model)
     if name != store.active:
         wanted = settings_of(model, name)
@@ -87,21 +91,27 @@ def activate(model: PreTrainedModel, name: str | None) -> None:
 
 def follow_layers(model: PreTrainedModel) -> None:
     """Activates the settings of the adapter that peft's layers apply. Of several at once, the first one counts."""
+    enabled = (layer for layer in _store(model).layers if not layer.disable_adapters)
+    _activate(model, next((name for layer in enabled for name in cast(list[str], layer.active_adapters)), BASE))
+
+
+def watch_layers(model: PreTrainedModel) -> None:
+    """After an adapter was added. Each of peft's layers learns which model to tell when it is switched."""
     kind = require("peft.tuners.tuners_utils", "peft").BaseTunerLayer
-    enabled = (layer for layer in model.modules() if isinstance(layer, kind) and not layer.disable_adapters)
-    activate(model, next((name for layer in enabled for name in layer.active_adapters), BASE))
-
-
-def forget_deleted(model: PreTrainedModel) -> None:
+    _store(model).layers = [layer for layer in model.modules() if isinstance(layer, kind)]
+    for layer in _store(model).layers:
+        vars(layer)["klflow_model"] = model  # as an ordinary attribute, the model would become the layer's child
     follow_layers(model)
-    store = _store(model)
-    left = (BASE, *getattr(model, "peft_config", ()))
-    store.inactive = {name: settings for name, settings in store.inactive.items() if name in left}
+
+
+def forget(model: PreTrainedModel, name: str) -> None:
+    """For a new adapter, which must not get the settings of a deleted one of its name."""
+    _store(model).inactive.pop(name, None)
 
 
 def keep_only(model: PreTrainedModel, name: str | None) -> None:
     """For a model whose adapters are gone. The settings of `name` become its own."""
-    activate(model, name)
+    _activate(model, name)
     del vars(model)["_adapter_settings"]
     if not model.config.distilled:
         model.jump_proj = None
@@ -109,44 +119,9 @@ def keep_only(model: PreTrainedModel, name: str | None) -> None:
 
 @contextlib.contextmanager
 def pinned_settings(model: PreTrainedModel) -> Iterator[None]:
-    """Meanwhile, loading into an adapter that the model has already replaces only its weights."""
-    store = _store(model)
-    store.pinned = frozenset(getattr(model, "peft_config", ()))
+    """Meanwhile, loading an adapter brings only its weights."""
+    _store(model).pinned = True
     try:
         yield
     finally:
-        store.pinned = frozenset()
-
-
-class AdapterSettingsMixin(PeftAdapterMixin):
-    """transformers' own ways of switching adapters. `patches.py` has those of peft."""
-
-    def set_adapter(self, adapter_name: list[str] | str) -> None:
-        """As for any model. The adapter's layout, generation settings and prior become the model's."""
-        names = {adapter_name} if isinstance(adapter_name, str) else set(adapter_name)
-        if names <= set(getattr(self, "peft_config", ())):
-            # transformers fails unless all adapters have the same `modules_to_save`, and only a distilled one has ours.
-            require("peft.functional", "peft").set_adapter(self, adapter_name)
-        else:
-            # The name is unknown, so let transformers raise its usual error.
-            super().set_adapter(adapter_name)
-        follow_layers(self)
-
-    def disable_adapters(self) -> None:
-        """As for any model. The base model's layout, generation settings and prior come back."""
-        super().disable_adapters()
-        follow_layers(self)
-
-    def enable_adapters(self) -> None:
-        """Undoes `disable_adapters`."""
-        super().enable_adapters()
-        wrapper = require("peft.utils", "peft").ModulesToSaveWrapper
-        for module in self.modules():
-            if isinstance(module, wrapper):  # transformers disables these, and does not enable them again
-                module.enable_adapters(True)
-        follow_layers(self)
-
-    def delete_adapter(self, adapter_names: list[str] | str) -> None:
-        """As for any model. An adapter's settings go with it."""
-        super().delete_adapter(adapter_names)
-        forget_deleted(self)
+        _store(model).pinned = False

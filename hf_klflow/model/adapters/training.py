@@ -1,19 +1,18 @@
 """PEFT adapters in the trainer."""
 
 import copy
-import os
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from torch import nn
-from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.common.extras import require
 from hf_klflow.model.adapters.experts import target_experts
-from hf_klflow.model.adapters.files import base_of, is_ordinary_adapter
+from hf_klflow.model.adapters.files import base_of
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parents.quantization import keep_differentiable
+from hf_klflow.model.storage.files import Source
 
 if TYPE_CHECKING:
     from peft import PeftConfig, PeftModel
@@ -81,11 +80,18 @@ def train_whole(model: "PeftModel", name: str) -> None:
     config.modules_to_save = list(dict.fromkeys([*(config.modules_to_save or ()), name]))
 
 
-def open_for_training(model: PreTrainedModel | str | os.PathLike[str], **options: object) -> PreTrainedModel:
-    """For the name of an adapter, that adapter on its base model, ready to learn more. Anything else stays."""
-    if not isinstance(model, str | os.PathLike) or not (base := base_of(model, {})):
-        return model
-    if is_ordinary_adapter(model, {}):  # it is part of the parent
-        return KLFlowModel.from_pretrained(model, **options)
+def open_for_training(source: Source, **options: object) -> "PeftModel":
+    """A KL-Flow adapter on its base model, ready to learn more."""
+    base = base_of(source, {})
+    if base is None:
+        raise FileNotFoundError(f"{source} holds no adapter.")
     loaded = KLFlowModel.from_pretrained(base.name, **base.options(options))
-    return require("peft", "peft").PeftModel.from_pretrained(loaded, model, is_trainable=True)
+    return require("peft", "peft").PeftModel.from_pretrained(loaded, source, is_trainable=True)
+
+
+def replace_adapter(model: "PeftModel", source: Source) -> None:
+    """The adapter at `source`, with its own shape and settings, takes the place of the model's one adapter."""
+    [name] = model.peft_config
+    model.delete_adapter(name)
+    model.load_adapter(source, name, is_trainable=True)
+    model.set_adapter(name)

@@ -21,11 +21,11 @@ from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, optional_file
 from hf_klflow.generation.settings import inherited_settings
 from hf_klflow.model.adapters.files import is_ordinary_adapter, separate_base
-from hf_klflow.model.adapters.ordinary import merge_adapter
+from hf_klflow.model.adapters.merging import merge_adapter
 from hf_klflow.model.configuration_klflow import KLFlowConfig, our_time_range
 from hf_klflow.model.parents.probing import check_class, positions_held, probe, refusal
 from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
-from hf_klflow.model.storage.files import Source, hub_options
+from hf_klflow.model.storage.files import LoadingInfo, Source, hub_options
 from hf_klflow.network.parents.pretrained import AUTO_CLASSES, Parent, PretrainedBackbone
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -52,16 +52,16 @@ def _kind(name: str, config: PreTrainedConfig, model: PreTrainedModel | None = N
     raise refusal(name, "it is no causal or masked language model of transformers, with its head")
 
 
-def load_parent(source: Source, **options: object) -> PreTrainedModel:
+def load_parent(source: Source, **options: object) -> tuple[PreTrainedModel, LoadingInfo]:
     """A language model. An ordinary adapter gives its base model, with the adapter merged into it."""
     if not is_ordinary_adapter(source, options):
         return _load_whole(source, **options)
     base = separate_base(source, options)
-    parent = load_parent(base.name, **base.options(options)) if base else _load_whole(source, **options)
-    return merge_adapter(parent, source, options)
+    parent, info = load_parent(base.name, **base.options(options)) if base else _load_whole(source, **options)
+    return merge_adapter(parent, source, options), info
 
 
-def _load_whole(source: Source, **options: object) -> PreTrainedModel:
+def _load_whole(source: Source, **options: object) -> tuple[PreTrainedModel, LoadingInfo]:
     code = {name: options[name] for name in ("trust_remote_code", "code_revision") if name in options}
     config = AutoConfig.from_pretrained(source, **hub_options(options), **code)
     kind = _kind(str(source), config)
@@ -69,7 +69,7 @@ def _load_whole(source: Source, **options: object) -> PreTrainedModel:
     parent, info = AUTO_CLASSES[kind].from_pretrained(source, output_loading_info=True, **options)
     if missing := sorted(info["missing_keys"]):
         raise refusal(str(source), f"it lacks {len(missing)} weights of a language model ({', '.join(missing[:3])})")
-    return parent
+    return parent, info
 
 
 def find_tokenizer(source: Source, **options: object) -> PreTrainedTokenizerBase | None:

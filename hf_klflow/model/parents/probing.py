@@ -55,7 +55,8 @@ def _logit_scale(backbone: PretrainedBackbone, ids: Tensor) -> float | None:
 
 
 def _error(ours: Tensor, theirs: Tensor) -> float:
-    return ((ours.float() - theirs.float()).square().mean().sqrt() / theirs.float().std(-1).mean()).item()
+    """As a share of the logits' spread. A shift of them all changes no probability, and 8 bits bring a large one."""
+    return ((ours.float() - theirs.float()).std(-1).mean() / theirs.float().std(-1).mean()).item()
 
 
 def _causal_errors(backbone: PretrainedBackbone, x: Tensor, expected: Tensor) -> dict[str, float]:

@@ -40,14 +40,6 @@ def flat_sources() -> dict[str, str]:
 
 
 def export_code(folder: str | os.PathLike[str]) -> None:
-    """Somebody's own module of the same name is never replaced."""
-    if not __name__.startswith("hf_klflow."):  # this is a flat copy already, which transformers saves by itself
-        return
-    files = {Path(folder, name): text.encode() for name, text in flat_sources().items()}
-    if not any(Path(folder, name).exists() for name in ("config.json", "modeling_klflow.py")):
-        for path, content in files.items():
-            if path.exists() and path.read_bytes() != content:
-                raise FileExistsError(f"Saving a model there would replace {path}. Choose another folder.")
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    for path, content in files.items():
-        path.write_bytes(content)
+    if __name__.startswith("hf_klflow."):  # a flat copy is saved by transformers itself
+        for name, text in flat_sources().items():
+            Path(folder, name).write_bytes(text.encode())

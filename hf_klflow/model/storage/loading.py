@@ -1,71 +1,43 @@
 """Saving and loading: a saved model carries its code, and nothing that is damaged loads as random weights."""
 
-import contextlib
 import copy
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from safetensors import SafetensorError
 from transformers import GenerationConfig, PreTrainedModel, PreTrainedTokenizerBase
-from transformers.utils import (
-    ADAPTER_CONFIG_NAME,
-    ADAPTER_SAFE_WEIGHTS_NAME,
-    CONFIG_NAME,
-    SAFE_WEIGHTS_INDEX_NAME,
-    SAFE_WEIGHTS_NAME,
-)
+from transformers.utils import CONFIG_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
 from hf_klflow.common.hardware import with_default_dtype
 from hf_klflow.common.upstream import attention_of, named_adapter, optional_file
 from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.adapters.files import (
+    adapters_own_config,
     base_of,
     fetching_base,
     is_ordinary_adapter,
-    make_portable,
-    make_room_for,
-    point_at_base,
-    renamed_weights,
     separate_base,
 )
-from hf_klflow.model.adapters.ordinary import refuse_unmerged, unwrapped
-from hf_klflow.model.adapters.settings import ADAPTERS_FIELDS, AdapterSettingsMixin, follow_layers
+from hf_klflow.model.adapters.merging import refuse_unmerged, unwrapped
+from hf_klflow.model.adapters.mixin import AdapterMixin
+from hf_klflow.model.adapters.settings import ADAPTERS_FIELDS
+from hf_klflow.model.adapters.storing import complete_adapter
 from hf_klflow.model.configuration_klflow import ADJUSTABLE, KLFlowConfig
 from hf_klflow.model.parents.conversion import describe, find_tokenizer, load_parent
 from hf_klflow.model.parents.quantization import for_converted_model, keep_narrow_layers_unpacked
+from hf_klflow.model.storage.cards import hand_down_card, inherit_card
 from hf_klflow.model.storage.files import (
+    LoadingInfo,
     Source,
-    adapters_own_config,
+    at_home,
     hub_options,
-    load_adapter_settings,
-    save_adapter_settings,
+    reading_weights,
+    refuse_random_weights,
     saved_settings,
 )
-
-
-@contextlib.contextmanager
-def _reading(source: Source | None) -> Iterator[None]:
-    try:
-        yield
-    except SafetensorError as error:
-        raise OSError(f"The weights at {source} are damaged: {error}") from error
-
-
-def _refuse_random_weights(info: Mapping[str, Any], source: Source | None, other_shapes: object) -> None:
-    if info["mismatched_keys"] and not other_shapes:
-        name, saved, wanted = min(info["mismatched_keys"])
-        raise OSError(
-            f"The weights at {source} have other shapes than the configuration gives: {name} is {list(saved)}, "
-            f"not {list(wanted)}. The two do not belong together."
-        )
-    if missing := sorted(info["missing_keys"]):
-        raise OSError(
-            f"The checkpoint at {source} lacks {len(missing)} of the model's weights ({', '.join(missing[:3])}). "
-            "It is damaged, or was saved with another configuration."
-        )
+from hf_klflow.model.storage.pushing import staged_and_pushed
 
 
 def _is_other_model(source: Source, options: Mapping[str, object]) -> bool:
@@ -103,7 +75,15 @@ def _without_adapters_fields(
     return config
 
 
-class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
+def _for_parent(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options of `from_pretrained` that a parent is loaded with."""
+    config = options.get("config")
+    attention = isinstance(config, KLFlowConfig) and attention_of(config)  # the Auto classes put it there
+    passed = {name: value for name, value in options.items() if name[0] != "_" and name not in (*ADJUSTABLE, "config")}
+    return {"attn_implementation": attention, **passed} if attention else passed
+
+
+class KLFlowPreTrainedModel(AdapterMixin, PreTrainedModel):
     config: KLFlowConfig
     config_class = KLFlowConfig
     generation_config_class = KLFlowGenerationConfig
@@ -115,7 +95,7 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         A causal or masked language model is converted, as by `from_language_model`. Unless `dtype` names one,
         half precision that this machine would emulate is loaded as float32.
         """
-        source = pretrained_model_name_or_path
+        source = pretrained_model_name_or_path and at_home(pretrained_model_name_or_path)
         wants_info = kwargs.pop("output_loading_info", False)
         adapter_options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
         adapter = named_adapter(kwargs.pop("adapter_kwargs", None)) or source
@@ -123,7 +103,7 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         base = None if adapter is None else base_of(adapter, adapter_options)
         own = adapters_own_config(adapter, adapter_options) if base and adapter else None
         if base and source and adapter == source:
-            with _reading(source):
+            with reading_weights(source):
                 if is_ordinary_adapter(source, kwargs) and _is_other_model(source, kwargs):
                     # An ordinary adapter is merged into the parent.
                     base = None
@@ -138,14 +118,14 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
             if adapter and own and own.parent:
                 masked = own.parent["kind"] == "masked"  # its mask token may be known only to the adapter's tokenizer
                 kwargs.setdefault("tokenizer", find_tokenizer(adapter, **adapter_options) if masked else None)
-            model = cls._from_parent(source, chosen, **kwargs)
-            info = dict[str, object]()
+            model, info = cls._from_parent(source, chosen, **_for_parent(kwargs))
         else:
             if source is not None and own and isinstance(kwargs.get("config"), KLFlowConfig):
                 kwargs["config"] = _without_adapters_fields(kwargs["config"], own, source, kwargs)
             model, info = cls._from_weights(source, *args, **kwargs)
         if base and not model._holds_adapter():  # transformers loads one that lies beside the weights
-            model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
+            loaded = model.load_adapter(adapter, adapter_name, adapter_kwargs=adapter_options)
+            info["unexpected_keys"] |= loaded.unexpected_keys
         if base:
             # Settings that the caller passed override the adapter's.
             model.config.update(chosen)
@@ -165,33 +145,28 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
                 `mask_token_id` in its config.
             kwargs: For the parent's `from_pretrained`, such as `dtype`, `revision` or `quantization_config`.
         """
-        model = unwrapped(model)
         if isinstance(model, str | os.PathLike):
-            parent = load_parent(model, **kwargs)
-            name = os.fspath(model)
-        elif not isinstance(model, PreTrainedModel):
+            return cls._from_parent(at_home(model), {}, tokenizer=tokenizer, **kwargs)[0]
+        parent = unwrapped(model)
+        if not isinstance(parent, PreTrainedModel):
             raise TypeError(f"model must be a name, a folder or a model of transformers, not a {type(model).__name__}.")
-        elif kwargs:
+        if kwargs:
             raise TypeError(f"{', '.join(kwargs)} is for loading a model, and this one is loaded already.")
-        else:
-            parent = model
-            name = model.name_or_path
-        return cls(describe(parent, name, tokenizer, hub_options(kwargs)), parent=parent).eval()
+        return cls(describe(parent, parent.name_or_path, tokenizer, {}), parent=parent).eval()
 
     @classmethod
-    def _from_parent(cls, source: Source, adjustments: Mapping[str, Any], **kwargs: Any) -> Self:
-        if isinstance(config := kwargs.pop("config", None), KLFlowConfig) and attention_of(config):
-            kwargs.setdefault("attn_implementation", attention_of(config))  # the Auto classes put it there
-        passed_on = {name: value for name, value in kwargs.items() if name[0] != "_" and name not in ADJUSTABLE}
-        model = cls.from_language_model(source, **passed_on)
+    def _from_parent(cls, source: Source, adjustments: Mapping[str, Any], **kwargs: Any) -> tuple[Self, LoadingInfo]:
+        tokenizer = kwargs.pop("tokenizer", None)
+        parent, info = load_parent(source, **kwargs)
+        model = cls(describe(parent, os.fspath(source), tokenizer, hub_options(kwargs)), parent=parent).eval()
         if adjustments.get("max_position_embeddings", 0) > model.config.max_position_embeddings:
             raise ValueError(f"{source} holds {model.config.max_position_embeddings} tokens, and no more.")
         model.config.update(adjustments)
         model.config.validate()
-        return model
+        return model, info
 
     @classmethod
-    def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, dict[str, object]]:
+    def _from_weights(cls, source: Source | None, *args: object, **kwargs: object) -> tuple[Self, LoadingInfo]:
         forced = {"use_safetensors": True, "output_loading_info": True, "ignore_mismatched_sizes": True}
         if source is not None and not os.path.isdir(source) and not kwargs.get("variant"):
             options = hub_options(kwargs)
@@ -204,10 +179,11 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         kwargs = with_default_dtype(kwargs, _stored("dtype", source, kwargs))
         if kwargs.get("quantization_config") and _stored("parent", source, kwargs):
             kwargs["quantization_config"] = for_converted_model(kwargs["quantization_config"])
-        with _reading(source):
+        with reading_weights(source):
             model, info = super().from_pretrained(source, *args, **{**kwargs, **forced})
-        _refuse_random_weights(info, source, kwargs.get("ignore_mismatched_sizes"))
+        refuse_random_weights(info, source, kwargs.get("ignore_mismatched_sizes"))
         keep_narrow_layers_unpacked(model)
+        inherit_card(model, source)
         return model, info
 
     def adjust_generation_fn(
@@ -224,33 +200,6 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         if generation_config is not None:
             change_saved_settings(self, {"generation_config": generation_config})
 
-    def load_adapter(
-        self, peft_model_id: Source | None = None, adapter_name: str | None = None, *args: object, **kwargs: Any
-    ) -> object:
-        """As for any model. The adapter's own layout and generation settings come with it."""
-        options = hub_options({**kwargs, **(kwargs.get("adapter_kwargs") or {})})
-        if peft_model_id is not None and optional_file(peft_model_id, ADAPTER_CONFIG_NAME, **options):
-            stored = kwargs.get("adapter_state_dict") is None
-            if stored and not (weights := optional_file(peft_model_id, ADAPTER_SAFE_WEIGHTS_NAME, **options)):
-                raise OSError(
-                    f"{peft_model_id} has no {ADAPTER_SAFE_WEIGHTS_NAME}. A pickle such as adapter_model.bin is not "
-                    "read: KL-Flow loads only safetensors files."
-                )
-            if stored and weights:
-                with _reading(peft_model_id):
-                    make_room_for(self, peft_model_id, options)
-                    kwargs["adapter_state_dict"] = renamed_weights(weights)
-        with _reading(peft_model_id):
-            info = super().load_adapter(
-                peft_model_id, adapter_name, *args, **{**kwargs, "ignore_mismatched_sizes": True}
-            )
-        _refuse_random_weights(info.to_dict(), peft_model_id, kwargs.get("ignore_mismatched_sizes"))
-        follow_layers(self)
-        if peft_model_id is not None:
-            load_adapter_settings(self, peft_model_id, options, adapter_name or "default")
-        point_at_base(self)
-        return info
-
     def _holds_adapter(self) -> bool:
         """Whether transformers loaded one, and so saves it in place of the model."""
         try:
@@ -258,17 +207,23 @@ class KLFlowPreTrainedModel(AdapterSettingsMixin, PreTrainedModel):
         except (ValueError, ImportError):
             return False
 
-    def save_pretrained(self, save_directory: Source, *args: object, **kwargs: object) -> None:
-        """As for any model. A whole model's code goes with it, and an adapter's settings go with the adapter."""
+    def save_pretrained(
+        self,
+        save_directory: Source,
+        is_main_process: bool = True,
+        state_dict: object = None,
+        push_to_hub: bool = False,
+        *args: object,
+        **kwargs: object,
+    ) -> None:
+        """As for any model. A whole model's code goes with it, and an adapter's settings go with the adapter.
+
+        A save that fails leaves what the folder held.
+        """
         refuse_unmerged(self, "saved")
-        if not self._holds_adapter():
-            return super().save_pretrained(save_directory, *args, **kwargs)
-        push = kwargs.pop("push_to_hub", False)  # transformers would push only what it has written itself
-        super().save_pretrained(save_directory, *args, **kwargs)
-        if self.should_save_on_this_rank(kwargs.get("is_main_process", True)):
-            save_adapter_settings(self, save_directory, self.active_adapters()[0])
-            make_portable(save_directory)
-            if push:
-                shared = ("commit_message", "private", "token", "create_pr")
-                repo = kwargs.get("repo_id", Path(save_directory).name)
-                self.push_to_hub(repo, **{name: kwargs[name] for name in shared if name in kwargs})
+        with staged_and_pushed(self, save_directory, push_to_hub, kwargs) as folder:
+            super().save_pretrained(folder, is_main_process, state_dict, False, *args, **kwargs)
+            if self.should_save_on_this_rank(is_main_process):
+                if self._holds_adapter():
+                    complete_adapter(self, folder, self.active_adapters()[0])
+                hand_down_card(self, folder)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_klflow.model.storage.files import ADAPTER_SETTINGS
+from hf_klflow.model.storage.files import ADAPTER_SETTINGS, find
+from hf_klflow.model.storage.saving import staged
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 
 
@@ -49,14 +50,15 @@ class Housekeeping(TrainerCallback):
             for method in ("_write", "nll_bound", "nll"):
                 torch.distributed.fsdp.register_fsdp_forward_method(self.trainer.model, method)
 
+    def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
+        # A finished run that is resumed would write over the checkpoint that it came from.
+        control.should_save &= state.global_step > self.first_step
+
     def on_push_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         """`Trainer` copies only a checkpoint's weights and settings to the folder that it pushes."""
         if push := getattr(self.trainer, "push_in_progress", None):  # only a run with push_to_hub has it by now
             # Wait for the running upload, which would fail if its files changed.
             push.wait_until_done()
-        source = Path(args.output_dir, f"checkpoint-{state.global_step}")
-        target = Path(args.output_dir)
-        for module in source.glob("*.py"):
-            shutil.copy(module, target)
-        if (source / ADAPTER_SETTINGS).exists():
-            shutil.copytree(source / ADAPTER_SETTINGS, target / ADAPTER_SETTINGS, dirs_exist_ok=True)
+        with staged(args.output_dir) as folder:
+            for path in find(Path(args.output_dir, f"checkpoint-{state.global_step}"), ["*.py", ADAPTER_SETTINGS]):
+                (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)

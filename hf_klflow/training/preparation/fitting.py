@@ -24,7 +24,7 @@ from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
 from hf_klflow.training.batches.examples import Collator, Data, Examples, first_row, sample_rows
 from hf_klflow.training.batches.streams import ExampleStream, StreamPosition
 from hf_klflow.training.batches.tasks import TaskMix
-from hf_klflow.training.loop.checkpoints import released_layout
+from hf_klflow.training.loop.resuming import released_layout
 from hf_klflow.training.preparation.end_token import check_training_tokenizer, hand_over_end
 from hf_klflow.training.tokenizing.encoding import Row, kind_of
 from hf_klflow.training.tokenizing.pairs import encode_pairs

@@ -12,6 +12,8 @@ from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.bundled import ASSETS
 from hf_klflow.model.configuration_klflow import TASK, KLFlowConfig
+from hf_klflow.model.storage.cards import CARD, FROM_TRAINER
+from hf_klflow.model.storage.saving import staged
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.batches.tasks import TaskMix
 
@@ -161,13 +163,14 @@ def write_model_card(
     data = ModelCardData(
         library_name="peft" if adapter else "transformers",
         pipeline_tag="text-generation",
-        tags=sorted({"kl-flow", "non-autoregressive", "generated_from_trainer", *tags}),
+        tags=sorted({"kl-flow", "non-autoregressive", FROM_TRAINER, *tags}),
         # The Hub refuses a card whose base model is not one of its repositories.
         base_model=next(filter(is_hub_name, (base, parent.get("name", ""))), None),
     )
     for name, value in metadata.items():
         data[name] = value
-    data.license = data.license or parent.get("license")
+    inherited = getattr(model, "bundled_card", None)
+    data.license = data.license or (ModelCard(inherited).data["license"] if inherited else parent.get("license"))
     step, results = _results(trainer)
     settings = {name: getattr(model.config, name) for name in _MODEL} | {"parameters": model.num_parameters()}
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
@@ -216,4 +219,5 @@ time range. `nll_bound` bounds the negative log-likelihood, in nats per token.
 {CITATION}
 ```
 """
-    ModelCard(text).save(folder / "README.md")
+    with staged(folder) as new:
+        ModelCard(text).save(new / CARD)

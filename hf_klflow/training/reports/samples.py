@@ -10,8 +10,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.training.arguments import KLFlowTrainingArguments
-
-SAMPLES_FILE = "samples.jsonl"
+from hf_klflow.training.loop.checkpoints import SAMPLES_FILE
 
 
 class SampleLogger(TrainerCallback):

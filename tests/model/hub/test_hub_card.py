@@ -59,3 +59,21 @@ def test_odd_names_stay_text(saved, tmp_path, capsys):
     assert title.startswith("# ```` a'\"`|<b>{{ 7 * 7 }}") and title.endswith("[x](y) ````")
     assert sections == ["## Use", "## Settings", "## Results", "## Citation"]
     assert run_usage(card, capsys)
+
+
+@pytest.mark.parametrize("way", ["model", "pipeline", "save_pretrained"])
+def test_pushed_copy_of_a_bundled_model_has_its_licence_unless_the_repository_has_a_card(hub, tmp_path, way):
+    pipe = pipeline("kl-flow-generation")
+    (tmp_path / "README.md").write_text("My notes")
+    if way == "save_pretrained":
+        pipe.save_pretrained(tmp_path, push_to_hub=True, repo_id="owner/copy")
+    else:
+        (pipe if way == "pipeline" else pipe.model).push_to_hub("owner/copy")
+    card = hub.files("owner/copy")["README.md"].decode()
+    assert ModelCard(card).data.license == "apache-2.0" and metadata_errors(card) == []
+    assert (tmp_path / "README.md").read_text() == "My notes"
+    if way == "model":
+        hub.files("owner/copy")["README.md"] = b"---\nlicense: mit\n---\nMy card"
+        pipe.model.generation_config.top_k = 3
+        pipe.model.push_to_hub("owner/copy")
+        assert b"My card" in hub.files("owner/copy")["README.md"]

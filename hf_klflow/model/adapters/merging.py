@@ -1,13 +1,14 @@
-"""Ordinary adapters: those that were trained on a language model itself, and know nothing of KL-Flow."""
+"""Adding an adapter to the weights. An ordinary adapter is one that was trained on a plain language model."""
 
 import os
 from collections.abc import Mapping
 from typing import TypeVar
 
+from torch import nn
 from transformers import PreTrainedModel
 
 from hf_klflow.common.extras import require
-from hf_klflow.model.adapters.files import fit_vocabulary
+from hf_klflow.model.adapters.storing import fit_vocabulary
 from hf_klflow.model.storage.files import Source, hub_options
 
 Model = TypeVar("Model")
@@ -24,13 +25,29 @@ def merge_adapter(parent: PreTrainedModel, source: Source, options: Mapping[str,
         wrapped = peft.PeftModel.from_pretrained(parent, os.fspath(source), strict_adapter_check="error", **options)
     except RuntimeError as error:
         raise OSError(f"The adapter at {source} does not fit its base model: {error!s:.300}") from error
-    unwrapped(wrapped)  # refuses what has no weights to merge
+    untie_adapted_head(unwrapped(wrapped))
     merged = wrapped.merge_and_unload()
-    # An adapter that holds a whole head has parted it from the embeddings.
-    merged.all_tied_weights_keys = merged.get_expanded_tied_weights_keys(all_submodels=True)
     for weight in merged.parameters():  # peft froze them
         weight.requires_grad_(weight.is_floating_point())
     return merged
+
+
+def untie_adapted_head(parent: PreTrainedModel) -> bool:
+    """An adapter changes the head or the embeddings alone. Merged into a shared matrix, it would change both."""
+    layer = require("peft.tuners.tuners_utils", "peft").BaseTunerLayer
+    wrapper = require("peft.utils", "peft").AuxiliaryTrainingWrapper
+    head = parent.get_output_embeddings()
+    if not any(isinstance(module, (layer, wrapper)) for module in (head, parent.get_input_embeddings())):
+        return False
+    inside = set(head.modules())
+    outside = {weight for module in set(parent.modules()) - inside for weight in module.parameters(recurse=False)}
+    for module in inside:
+        for name, weight in module.named_parameters(recurse=False):
+            if weight in outside:
+                setattr(module, name, nn.Parameter(weight.detach().clone(), weight.requires_grad))
+    parent.config.tie_word_embeddings = parent.config.get_text_config().tie_word_embeddings = False
+    parent.all_tied_weights_keys = {}
+    return True
 
 
 def unwrapped(model: Model) -> Model:
