@@ -7,7 +7,6 @@ counts the tokens of the text, so no filler. GPT-2 scores the first tokens of ea
 """
 
 import argparse
-import contextlib
 import json
 import time
 from collections.abc import Callable
@@ -101,9 +100,9 @@ def main(argv: list[str] | None = None) -> None:
     pipe = pipeline("kl-flow-generation", model=locate(args.model), device="cpu")
     name = pipe.model.config.parent["name"]
     parent = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
-    with contextlib.ExitStack() as stack, torch.no_grad():
+    with torch.no_grad():
         peers = ctranslate2_engines(name, pipe.tokenizer, args.folder)
-        peers |= llama_engines(parent, pipe.tokenizer, args.folder, stack, kinds=("Q8_0",))
+        peers |= llama_engines(parent, pipe.tokenizer, args.folder)
         writers = {"transformers": in_transformers(parent, pipe.tokenizer)}
         writers |= {label: left_to_right(engine.answer, pipe.tokenizer) for label, engine in peers.items()}
         writers |= {"lanes, as saved": in_lanes(pipe), "lanes, rough": in_lanes(pipe, fast_path="rough")}
@@ -111,7 +110,8 @@ def main(argv: list[str] | None = None) -> None:
     for label, row in rows.items():
         print(label, *(f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float)), sep=" | ")
     if args.output:
-        results = {"machine": describe_machine(), "questions": questions, "rows": rows}
+        builds = {label: engine.build for label, engine in peers.items()}
+        results = {"machine": describe_machine(), "builds": builds, "questions": questions, "rows": rows}
         args.output.write_text(json.dumps(results, ensure_ascii=False))
     if args.plot:
         draw(rows, args.plot)

@@ -7,7 +7,6 @@ most likely tokens. The folder keeps the other engines' copies of the weights.
 """
 
 import argparse
-import contextlib
 import functools
 import json
 import statistics
@@ -21,16 +20,21 @@ from transformers.utils import logging
 
 from hf_klflow import KLFlowPipeline
 from hf_klflow.data import load_data
-from hf_klflow.evaluation.timing import describe_machine, race, time_ratio
+from hf_klflow.evaluation.timing import describe_machine, race
 from hf_klflow.generation.sequence_state import Request
-from hf_klflow.network.cpu.linear import StandInLinear
-from hf_klflow.network.parents.pretrained import with_modules
 
 NEW = 64
 SHAPES = ((32, 1), (32, 8), (448, 1))  # tokens in a prompt, and prompts
 POSITIONS = range(15, 96, 8)  # of each text, where predictions are compared
 FLOAT32 = "GPT-2, transformers"
-WAYS = {"lanes, 4 a step": ("lanes", 4), "jump, 8 a step": ("jump", 8)}
+WAYS = {  # the sampler, the tokens a call and the fast path
+    "1 lane": ("lanes", 1, True),
+    "4 lanes": ("lanes", 4, True),
+    "4 lanes, float16": ("lanes", 4, "float16"),
+    "4 lanes, rough": ("lanes", 4, "rough"),
+    "4 lanes, fast path off": ("lanes", 4, False),
+    "jump, 8 a call": ("jump", 8, True),
+}
 
 
 def left_to_right(model: PreTrainedModel) -> Engine:
@@ -53,13 +57,7 @@ def ours(pipe: KLFlowPipeline, sampler: str, rate: int, fast_path: bool | str) -
 
 def own_engines(name: str, pipe: KLFlowPipeline) -> dict[str, Engine]:
     parent = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
-    packed = pipe._writer(pipe.generation_config, True).backbone.parent
-    layers = {path: layer for path, layer in packed.named_modules() if isinstance(layer, StandInLinear)}
-    engines = {FLOAT32: left_to_right(parent), "GPT-2, our kernels": left_to_right(with_modules(parent, layers))}
-    engines["lanes, 4 a step, fast path off"] = ours(pipe, "lanes", 4, False)
-    for label, way in WAYS.items():
-        engines |= {label: ours(pipe, *way, True), f"{label}, rough": ours(pipe, *way, "rough")}
-    return engines
+    return {FLOAT32: left_to_right(parent)} | {label: ours(pipe, *way) for label, way in WAYS.items()}
 
 
 def exactness(engines: dict[str, Engine], texts: Ids) -> dict[str, float]:
@@ -83,14 +81,12 @@ def timing(engines: dict[str, Engine], texts: Ids, rounds: int) -> dict[str, dic
 
 
 def table(results: dict[str, dict], names: list[str]) -> str:
-    """Times are over those of the fastest other engine for that shape, or without one over GPT-2's own."""
-    times, peers = results.get("time", {}), results["peers"] or [FLOAT32]
-    fastest = {shape: min((rows[name] for name in peers), key=statistics.median) for shape, rows in times.items()}
+    """The median seconds for each shape."""
+    times = results.get("time", {})
     lines = [["", "KL from float32", *times], ["---"] * (2 + len(times))]
     for name in names:
-        cells = [time_ratio(rows[name], fastest[shape]) for shape, rows in times.items()]
+        cells = [f"{statistics.median(rows[name]):.2f}" for rows in times.values()]
         lines.append([name, f"{results['exactness'][name]:.3f}" if "exactness" in results else "", *cells])
-    lines.append(["1 is, in seconds", "", *(f"{statistics.median(each):.2f}" for each in fastest.values())])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -113,11 +109,11 @@ def main() -> None:
     if len(texts) < 8:
         parser.error(f"{args.data} needs eight texts of 448 tokens among its first 64")
     results = json.loads(args.output.read_text()) if args.output and args.output.exists() else {}
-    with contextlib.ExitStack() as stack, torch.no_grad():
+    with torch.no_grad():
         peers = ctranslate2_engines(args.model, pipe.tokenizer, args.folder)
-        peers |= llama_engines(pipe.model.backbone.parent, pipe.tokenizer, args.folder, stack)
+        peers |= llama_engines(pipe.model.backbone.parent, pipe.tokenizer, args.folder)
         engines = peers | own_engines(args.model, pipe)
-        results["peers"] = list(peers)
+        results["peers"] = {name: engine.build for name, engine in peers.items()}
         if "exactness" in args.parts:
             results["exactness"] = exactness(engines, texts)
         if "time" in args.parts:

@@ -1,14 +1,11 @@
-"""GPT-2 or a Llama in other CPU engines. Each is optional: `pip install ctranslate2 gguf`, and `llama-server`."""
+"""GPT-2 or a Llama in other CPU engines. Each is optional: `pip install ctranslate2 gguf llama-cpp-python`.
 
-import contextlib
+That builds llama.cpp for this processor. A ready-made build for any processor can be several times slower.
+"""
+
 import importlib.util
 import json
-import shutil
-import socket
-import subprocess
-import time
-import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,7 +16,10 @@ from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerB
 if TYPE_CHECKING:
     import gguf
 
+LLAMA_CPP = "llama.cpp, Q8_0"
 TOP_K = 50
+MOST_PROMPTS = 8
+LONGEST_TEXT = 768
 Ids = list[list[int]]
 
 
@@ -36,6 +36,7 @@ class Engine(NamedTuple):
     write: Callable[[Ids, int], object]  # samples exactly so many tokens after each prompt
     predict: Callable[[list[int], range], torch.Tensor]  # the logits after each of these positions of a text
     answer: Callable[[list[int], Sampling], str] | None = None  # writes after one prompt, up to the end token
+    build: str | None = None
 
 
 def ctranslate2_engines(name: str, tokenizer: PreTrainedTokenizerBase, folder: Path) -> dict[str, Engine]:
@@ -67,7 +68,7 @@ def ctranslate2_engines(name: str, tokenizer: PreTrainedTokenizerBase, folder: P
         )
         return tokenizer.decode(result.sequences_ids[0], skip_special_tokens=True)
 
-    return {"CTranslate2, int8": Engine(write, predict, answer)}
+    return {"CTranslate2, int8": Engine(write, predict, answer, ctranslate2.__version__)}
 
 
 def _describe(config: PreTrainedConfig, writer: "gguf.GGUFWriter") -> None:
@@ -85,7 +86,7 @@ def _describe(config: PreTrainedConfig, writer: "gguf.GGUFWriter") -> None:
         writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
 
 
-def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, kind: str, path: Path) -> None:
+def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, path: Path) -> None:
     """Prompts come as ids, so of the tokenizer only the spelling of its tokens matters."""
     import gguf
 
@@ -101,11 +102,9 @@ def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, kind
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[config.model_type.upper()], config.num_hidden_layers)
     for name, weight in model.named_parameters():
         values, stored = weight.detach(), None
-        if weight is model.get_input_embeddings().weight:  # it is the head too, which llama.cpp keeps more exact
+        if weight.ndim == 2 and "wpe" not in name:
+            values = values.T if config.model_type == "gpt2" and "wte" not in name else values
             stored = gguf.GGMLQuantizationType.Q8_0
-        elif weight.ndim == 2 and "wpe" not in name:
-            values = values.T if config.model_type == "gpt2" else values
-            stored = gguf.GGMLQuantizationType[kind]
         if "q_proj" in name or "k_proj" in name:  # llama.cpp rotates neighbouring channels, and transformers halves
             values = values.unflatten(0, (-1, 2, config.head_dim // 2)).transpose(1, 2).flatten(0, 2)
         values = values.contiguous().numpy()
@@ -117,83 +116,92 @@ def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, kind
     writer.close()
 
 
-@contextlib.contextmanager
-def _llama_server(path: Path, slots: int) -> Iterator[Callable[..., object]]:
-    """A function that asks a server on loopback for completions."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    flags = {"-m": path, "--port": port, "-t": torch.get_num_threads(), "-np": slots, "-c": 640 * slots, "-cram": 0}
-    command = ["llama-server", "--host", "127.0.0.1", *(str(word) for pair in flags.items() for word in pair)]
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+class LlamaCpp:
+    """A model in llama.cpp's Q8_0, through its C interface, with its default settings and PyTorch's number of threads."""
 
-    def ask(**fields: object) -> object:
-        body = json.dumps({"cache_prompt": False, **fields}).encode()
-        with opener.open(f"http://127.0.0.1:{port}/completion", body) as reply:
-            return json.load(reply)
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, folder: Path) -> None:
+        import llama_cpp
+        from llama_cpp._logger import set_verbose
 
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        try:
-            while server.poll() is None:
-                with contextlib.suppress(OSError):
-                    ask(prompt=[0], n_predict=1)
-                    break
-                time.sleep(0.2)
-            else:
-                raise RuntimeError(f"llama-server could not load {path}.")
-            yield ask
-        finally:
-            server.terminate()
+        if not (path := folder / f"{model.config.model_type}-{model.num_parameters()}.gguf").exists():
+            _write_gguf(model, tokenizer, path)
+        self.api = llama_cpp
+        self.tokenizer = tokenizer
+        self.vocab_size = model.config.vocab_size
+        set_verbose(False)
+        llama_cpp.llama_backend_init()
+        loaded = llama_cpp.llama_model_load_from_file(bytes(path), llama_cpp.llama_model_default_params())
+        settings = llama_cpp.llama_context_default_params()
+        settings.n_threads = settings.n_threads_batch = torch.get_num_threads()
+        settings.n_seq_max = MOST_PROMPTS
+        settings.n_ctx = MOST_PROMPTS * LONGEST_TEXT
+        self.context = llama_cpp.llama_init_from_model(loaded, settings)
+        self.batch = llama_cpp.llama_batch_init(settings.n_batch, 0, 1)
+        self.build = f"llama-cpp-python {llama_cpp.__version__}, {llama_cpp.llama_print_system_info().decode()}"
 
+    def feed(self, rows: Ids, start: int, all_logits: bool = False) -> None:
+        """One call. The rows go on from position `start`, and what the cache held from there on is dropped."""
+        batch = self.batch
+        batch.n_tokens = 0
+        for row, ids in enumerate(rows):
+            self.api.llama_memory_seq_rm(self.api.llama_get_memory(self.context), row, start, -1)
+            for offset, token in enumerate(ids):
+                index = batch.n_tokens
+                batch.token[index] = token
+                batch.pos[index] = start + offset
+                batch.n_seq_id[index] = 1
+                batch.seq_id[index][0] = row
+                batch.logits[index] = all_logits or offset == len(ids) - 1
+                batch.n_tokens += 1
+        if status := self.api.llama_decode(self.context, batch):
+            raise RuntimeError(f"llama.cpp's call failed with status {status}.")
 
-def _llama_engine(ask: Callable[..., object], tokenizer: PreTrainedTokenizerBase) -> Engine:
-    vocab_size = len(tokenizer)
-    # The server answers with an error if its text holds half a character, so those tokens are banned.
-    texts = tokenizer.batch_decode([[token] for token in range(vocab_size)])
-    banned = [[token, False] for token, text in enumerate(texts) if "\ufffd" in text]
+    def _sampler(self, *stages: object) -> object:
+        chain = self.api.llama_sampler_chain_init(self.api.llama_sampler_chain_default_params())
+        for stage in (*stages, self.api.llama_sampler_init_dist(0)):
+            self.api.llama_sampler_chain_add(chain, stage)
+        return chain
 
-    def write(prompts: Ids, new: int) -> None:
-        replies = ask(
-            prompt=prompts, n_predict=new, ignore_eos=True, top_k=TOP_K, samplers=["top_k"], logit_bias=banned
+    def write(self, prompts: Ids, new: int) -> None:
+        sampler = self._sampler(self.api.llama_sampler_init_top_k(TOP_K))
+        rows = prompts
+        start = 0
+        for _ in range(new):
+            self.feed(rows, start)
+            length = len(rows[0])
+            start += length
+            lasts = range(length - 1, length * len(rows), length)
+            rows = [[self.api.llama_sampler_sample(sampler, self.context, last)] for last in lasts]
+
+    def predict(self, ids: list[int], positions: range) -> torch.Tensor:
+        self.feed([ids], 0, all_logits=True)
+        logits = np.ctypeslib.as_array(self.api.llama_get_logits(self.context), (len(ids), self.vocab_size))
+        return torch.tensor(logits[positions])
+
+    def answer(self, ids: list[int], sampling: Sampling) -> str:
+        api = self.api
+        sampler = self._sampler(
+            api.llama_sampler_init_penalties(self.vocab_size, LONGEST_TEXT, sampling.repetition_penalty, 0, 0),
+            api.llama_sampler_init_top_k(sampling.top_k),
+            api.llama_sampler_init_temp(sampling.temperature),
         )
-        assert all(reply["tokens_predicted"] == new for reply in (replies if len(prompts) > 1 else [replies]))
-
-    def predict(ids: list[int], positions: range) -> torch.Tensor:
-        logits = torch.empty(len(positions), vocab_size)
-        for row, position in zip(logits, positions, strict=True):
-            # The probabilities come before the grammar, which only keeps the server from writing half a character.
-            reply = ask(prompt=ids[: position + 1], n_predict=1, n_probs=vocab_size, grammar='root ::= "a"')
-            entries = reply["completion_probabilities"][0]["top_logprobs"]
-            row[[entry["id"] for entry in entries]] = torch.tensor([entry["logprob"] for entry in entries])
-        return logits
-
-    def answer(ids: list[int], sampling: Sampling) -> str:
-        reply = ask(
-            prompt=ids,
-            n_predict=sampling.max_new_tokens,
-            samplers=["penalties", "top_k", "temperature"],
-            repeat_penalty=sampling.repetition_penalty,
-            repeat_last_n=len(ids) + sampling.max_new_tokens,
-            top_k=sampling.top_k,
-            temperature=sampling.temperature,
-            logit_bias=banned,
-            return_tokens=True,
-        )
-        return tokenizer.decode(reply["tokens"], skip_special_tokens=True)
-
-    return Engine(write, predict, answer)
+        for token in ids:  # transformers penalises the prompt's tokens too
+            api.llama_sampler_accept(sampler, token)
+        text = list(ids)
+        fed = 0
+        while len(text) < len(ids) + sampling.max_new_tokens and text[-1] != self.tokenizer.eos_token_id:
+            self.feed([text[fed:]], fed)
+            fed = len(text)
+            text.append(api.llama_sampler_sample(sampler, self.context, -1))
+        return self.tokenizer.decode(text[len(ids) :], skip_special_tokens=True)
 
 
-def llama_engines(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    folder: Path,
-    stack: contextlib.ExitStack,
-    kinds: tuple[str, ...] = ("Q8_0", "Q4_0"),
-) -> dict[str, Engine]:
-    engines = {}
-    for kind in kinds if shutil.which("llama-server") and importlib.util.find_spec("gguf") else ():
-        if not (path := folder / f"{kind}.gguf").exists():
-            _write_gguf(model, tokenizer, kind, path)
-        ask = stack.enter_context(_llama_server(path, slots=8))
-        engines[f"llama.cpp, {kind}"] = _llama_engine(ask, tokenizer)
-    return engines
+def has_llama_cpp() -> bool:
+    return all(map(importlib.util.find_spec, ("llama_cpp", "gguf")))
+
+
+def llama_engines(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, folder: Path) -> dict[str, Engine]:
+    if not has_llama_cpp():
+        return {}
+    peer = LlamaCpp(model, tokenizer, folder)
+    return {LLAMA_CPP: Engine(peer.write, peer.predict, peer.answer, peer.build)}

@@ -86,8 +86,8 @@ class KLFlowPipeline(Pipeline):
         chat_template_kwargs: For the chat template, such as `{"enable_thinking": False}`.
         skip_special_tokens: By default only control tokens are hidden, and not those of the data, such as `<food>`.
         streamer: A `TextDiffusionStreamer` shows each step's draft.
-        fast_path: On a CPU, wide models run on int8 copies of their weights. False turns that off, and "rough"
-            is faster and less exact.
+        fast_path: On a CPU, wide models run on int8 or float16 copies of their weights. False turns that off, "rough"
+            is faster and less exact, and "float16" is as good as exact.
         progress_bar: Show the steps on standard error.
         split_between_processes: Under `accelerate launch`, share the inputs between the processes, which must all make
             the same call. Each gets every result, as one process alone would have made it.

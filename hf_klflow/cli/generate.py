@@ -46,7 +46,7 @@ SETTINGS: dict[str, tuple[type, str]] = {
     "max_flow_time": (float, "where the steps end"),
     "time_schedule": (str, " or ".join(TIME_SCHEDULES)),
 }
-FAST_PATHS = {"on": True, "off": False, "rough": "rough"}
+FAST_PATHS = {"on": True, "off": False, "rough": "rough", "float16": "float16"}
 _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
@@ -66,7 +66,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled
         "--fast-path",
         choices=FAST_PATHS,
         default="on",
-        help="int8 weights for wide models on a CPU; rough is faster and less exact (default: on)",
+        help="packed weights for wide models on a CPU; rough is less exact, and float16 more (default: on)",
     )
 
 

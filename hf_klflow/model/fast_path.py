@@ -1,4 +1,4 @@
-"""The pipeline's fast path on a CPU: a view of the model whose linear layers use packed int8 copies of their weights.
+"""The pipeline's fast path on a CPU: a view of the model whose linear layers use packed copies of their weights.
 
 The model itself is never changed, so it can be saved or trained as before. The copies are made at the first call, and
 again when the weights have changed.
@@ -12,23 +12,30 @@ from typing import Literal, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 from transformers.utils import logging
 
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.network.cpu.activations import SigmoidGELU
-from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available, matrix_of
+from hf_klflow.network.cpu.autograd import without_autograd
+from hf_klflow.network.cpu.float16 import Float16Matrix, float16_is_available
+from hf_klflow.network.cpu.fused_llama import can_be_fused, fused_modules, layer_stacks
+from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available
 from hf_klflow.network.cpu.linear import Product, StandInLinear, is_plain
 from hf_klflow.network.cpu.merged_lora import lora_update
+from hf_klflow.network.cpu.stacks import Fingerprint, Stack, merged_matrix
 from hf_klflow.network.parents.pretrained import with_modules
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 
 logger = logging.get_logger("transformers.hf_klflow")
 
-Mode = bool | Literal["rough"]
+Mode = bool | Literal["rough", "float16"]
+Precision = Literal["one digit", "two digits", "float16"]  # the digits are those of the inputs to int8 weights
 NARROWEST_MODEL, NARROWEST_LAYER = 512, 128  # narrower ones gain nothing
+SMALLEST_INT8 = 2_000_000  # weights in the mean product. With fewer, rounding its input costs more than int8 saves.
 PACKED_DTYPES = (torch.float32, torch.bfloat16)
 FEWEST_INPUTS = 16  # a layer that sees fewer in the sample, such as a rare expert, stays as it is
 LARGEST_KL = 0.03  # nats from float32
@@ -40,8 +47,8 @@ SAMPLE = (
 
 
 def check_mode(mode: object) -> None:
-    if not isinstance(mode, bool) and mode != "rough":
-        raise ValueError(f"fast_path must be True, False or 'rough', but is {mode!r:.40}.")
+    if not isinstance(mode, bool) and mode not in ("rough", "float16"):
+        raise ValueError(f"fast_path must be True, False, 'rough' or 'float16', but is {mode!r:.40}.")
 
 
 def _can_be_packed(layer: nn.Module) -> bool:
@@ -55,7 +62,7 @@ def _can_be_packed(layer: nn.Module) -> bool:
 
 def _layers_to_pack(model: KLFlowModel) -> dict[str, nn.Module]:
     """A plain LoRA is packed with its base layer, but not on the head. Other adapters run beside the packed layer."""
-    suits = model.config.hidden_size >= NARROWEST_MODEL and model._compile_options is None and int8_is_available()
+    suits = model.config.hidden_size >= NARROWEST_MODEL and model._compile_options is None
     if not suits or torch.is_autocast_enabled("cpu"):
         return {}
     head = model.get_output_embeddings()
@@ -72,28 +79,41 @@ def _is_within(name: str, outer: str | None) -> bool:
     return outer is not None and name.startswith(outer + ".")
 
 
-def _matrix(layer: nn.Module) -> Tensor:
-    update = lora_update(layer)
-    if update is None:
-        return matrix_of(layer).float()
-    return matrix_of(layer.get_submodule("base_layer")).float().addmm(update.up, update.down)
+class _Plan(NamedTuple):
+    """What stands in for a model's modules."""
 
+    layers: dict[str, nn.Module]  # the linear layers that are packed, by their paths
+    stacks: list[Stack]  # the same layers, with those of one product together
+    fused: bool  # whether the parent's decoder layers are replaced as a whole
 
-def _fingerprint(layers: Mapping[str, nn.Module]) -> Tensor:
-    """A row and a column of each matrix. A tensor's own version counter misses changes through `.data`."""
-    matrices = []
-    for layer in layers.values():
-        update = lora_update(layer)
-        matrices += [matrix_of(layer)] if update is None else [matrix_of(layer.get_submodule("base_layer")), *update]
-    return torch.cat([line for matrix in matrices for line in (matrix[0], matrix[:, 0])])
+    @classmethod
+    def of(cls, model: KLFlowModel, layers: dict[str, nn.Module]) -> "_Plan":
+        parent = getattr(model.backbone, "parent", None)
+        fused = parent is not None and can_be_fused(parent, set(layers.values()))
+        stacks = [stack for layer in parent.model.layers for stack in layer_stacks(layer)] if fused else []
+        inside = {layer for stack in stacks for layer in stack.layers}
+        return cls(layers, stacks + [Stack((layer,)) for layer in layers.values() if layer not in inside], fused)
 
-
-def _view(model: KLFlowModel, layers: Mapping[str, nn.Module], products: Mapping[str, Product]) -> KLFlowModel:
-    stand_ins: dict[str, nn.Module] = {name: StandInLinear(layers[name], each) for name, each in products.items()}
-    for name, module in model.named_modules() if products else ():
-        if is_plain(module, NewGELUActivation) and not module._forward_hooks:
-            stand_ins[name] = SigmoidGELU()
-    return with_modules(model, stand_ins)
+    def view(self, model: KLFlowModel, products: Mapping[Stack, Product]) -> KLFlowModel:
+        if not products:
+            return model
+        stand_ins: dict[str, nn.Module] = {}
+        if self.fused:
+            fused = fused_modules(model.backbone.parent, products)
+            stand_ins = {f"backbone.parent.{name}": module for name, module in fused.items()}
+        else:
+            for name, module in model.named_modules():
+                if is_plain(module, NewGELUActivation) and not module._forward_hooks:
+                    stand_ins[name] = SigmoidGELU()
+        replaced = tuple(name + "." for name in stand_ins)
+        for name, layer in self.layers.items():
+            if Stack((layer,)) in products and not name.startswith(replaced):
+                stand_ins[name] = StandInLinear(layer, products[Stack((layer,))])
+        view = with_modules(model, stand_ins)
+        for name, module in view.named_modules():
+            if name.startswith("backbone.parent.") and isinstance(module, PreTrainedModel):
+                return with_modules(view, {name: without_autograd(module)})
+        return view
 
 
 def _sample_ids(model: KLFlowModel, codec: TextCodec) -> Tensor:
@@ -104,46 +124,57 @@ def _sample_ids(model: KLFlowModel, codec: TextCodec) -> Tensor:
     return ids
 
 
-class _Packed(NamedTuple):
-    fingerprint: Tensor
-    matrices: dict[str, Int8Matrix]
-    two_digits: bool = True  # whether it needs them to be exact enough
+def _precisions(plan: _Plan, mode: Mode, is_masked: bool) -> dict[Precision, float]:
+    """What to try, in order, and how far each may move the predictions."""
+    tried: dict[Precision, float] = {}
+    if mode != "float16" and int8_is_available():
+        weights = sum(layer.weight.numel() for layer in plan.layers.values())
+        if mode == "rough":
+            tried["one digit"] = 10 * LARGEST_KL
+        elif is_masked:  # its calls have many positions, for which a second digit doubles the time
+            tried["one digit"] = LARGEST_KL / 2
+        if weights >= SMALLEST_INT8 * len(plan.stacks):
+            tried["two digits"] = LARGEST_KL
+    if float16_is_available():
+        tried["float16"] = LARGEST_KL
+    return tried
 
-    def fits(self, layers: Mapping[str, nn.Module]) -> bool:
-        return self.matrices.keys() <= layers.keys() and self.fingerprint.equal(_fingerprint(layers))
 
-    def products(self, two_digits: bool) -> dict[str, Product]:
-        return {name: functools.partial(matrix, two_digits=two_digits) for name, matrix in self.matrices.items()}
+def _product(matrix: Tensor, inputs: Tensor, precision: Precision) -> Product:
+    if precision == "float16":
+        return Float16Matrix(matrix)
+    return functools.partial(Int8Matrix(matrix, inputs), two_digits=precision == "two digits")
 
 
 @torch.no_grad()
-def _pack(model: KLFlowModel, layers: Mapping[str, nn.Module], ids: Tensor) -> _Packed:
-    """Fits each layer to its inputs on a sample text. If the predictions there move too far, none is packed."""
-    inputs: dict[str, Tensor] = {}
-
-    def record(name: str, x: Tensor) -> Tensor:
-        rows = x.reshape(-1, x.shape[-1])[1:]  # the first position is an outlier in most models
-        inputs[name] = rows.to(torch.float32, copy=True)
-        return F.linear(x.float(), _matrix(layers[name]))
-
-    exact = _logits(_view(model, layers, {name: functools.partial(record, name) for name in layers}), ids)
-    fitted = {name: Int8Matrix(_matrix(layers[name]), x) for name, x in inputs.items() if len(x) >= FEWEST_INPUTS}
-    packed = _Packed(_fingerprint(layers), fitted)
-    # A masked parent is asked only about its masks. At other positions its logits are unstable, and nobody reads them.
+def _pack(model: KLFlowModel, plan: _Plan, ids: Tensor, mode: Mode) -> dict[Stack, Product]:
+    """Fits each product to its inputs on a sample text. If the predictions there move too far, none is packed."""
     mask = (model.config.parent or {}).get("mask_token_id")
+    precisions = _precisions(plan, mode, is_masked=mask is not None)
+    if not precisions:
+        return {}
+    inputs: dict[nn.Module, Tensor] = {}
+
+    def record(layer: nn.Module, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, x.shape[-1])[1:]  # the first position is an outlier in most models
+        inputs[layer] = rows.to(torch.float32, copy=True)
+        return F.linear(x.float(), merged_matrix(layer))
+
+    # This call runs the model's own decoder layers, so the fused ones are checked against them too.
+    recording = {Stack((layer,)): functools.partial(record, layer) for layer in plan.layers.values()}
+    exact = _logits(plan._replace(fused=False).view(model, recording), ids)
+    # A masked parent is asked only about its masks. At other positions its logits are unstable, and nobody reads them.
     asked = ids[0] == mask if mask is not None and mask in ids else slice(None)
-
-    def divergence_with(two_digits: bool) -> float:
-        found = _logits(_view(model, layers, packed.products(two_digits)), ids)
-        return F.kl_div(found[asked].log_softmax(-1), exact[asked].softmax(-1), reduction="batchmean").item()
-
-    # Its calls have many positions, for which a second digit doubles the time.
-    if mask is not None and divergence_with(two_digits=False) <= LARGEST_KL / 2:
-        return packed._replace(two_digits=False)
-    if (divergence := divergence_with(two_digits=True)) <= LARGEST_KL:
-        return packed
-    logger.warning(f"The fast path is off: int8 weights move this model's predictions by {divergence:.2f} nats.")
-    return packed._replace(matrices={})
+    stacks = [stack for stack in plan.stacks if plan.fused or len(inputs.get(stack.layers[0], ())) >= FEWEST_INPUTS]
+    for precision, largest in precisions.items():
+        products = {stack: _product(stack.matrix(), inputs[stack.layers[0]], precision) for stack in stacks}
+        found = _logits(plan.view(model, products), ids)
+        divergence = F.kl_div(found[asked].log_softmax(-1), exact[asked].softmax(-1), reduction="batchmean").item()
+        if divergence <= largest:
+            return products
+        products.clear()  # so that two copies are never held at once
+    logger.warning(f"The fast path is off: packed weights move this model's predictions by {divergence:.2f} nats.")
+    return {}
 
 
 def _logits(view: KLFlowModel, ids: Tensor) -> Tensor:
@@ -154,10 +185,12 @@ def _logits(view: KLFlowModel, ids: Tensor) -> Tensor:
 
 
 class FastPath:
-    """Keeps the packed weights of one pipeline's model."""
+    """Keeps the packed weights of one pipeline's model, for each mode that was used."""
 
     def __init__(self) -> None:
-        self._packed: _Packed | None = None
+        self._packed: dict[Mode, dict[Stack, Product]] = {}
+        self._stacks: list[Stack] = []
+        self._fingerprint: Fingerprint | None = None
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -169,9 +202,14 @@ class FastPath:
         layers = _layers_to_pack(model) if mode else {}
         if not layers:
             return model
+        plan = _Plan.of(model, layers)
+        fingerprint = Fingerprint.of(layers.values())
         with self._lock:
-            if self._packed is None or not self._packed.fits(layers):
-                self._packed = None  # so that two copies are never held at once
-                self._packed = _pack(model, layers, _sample_ids(model, codec))
-            packed = self._packed
-        return _view(model, layers, packed.products(two_digits=packed.two_digits and mode != "rough"))
+            if self._fingerprint is None or plan.stacks != self._stacks or not fingerprint.matches(self._fingerprint):
+                self._packed = {}
+                self._stacks = plan.stacks
+                self._fingerprint = fingerprint
+            if mode not in self._packed:
+                self._packed[mode] = _pack(model, plan, _sample_ids(model, codec), mode)
+            products = self._packed[mode]
+        return plan.view(model, products)

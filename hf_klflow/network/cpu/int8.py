@@ -13,27 +13,33 @@ Three things prevent that here:
 
 import functools
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from hf_klflow.network.cpu.float16 import Kernel, kernel_works
+
 WEIGHT_RANGE = 127
 INPUT_RANGE = 63  # without VNNI instructions, sums of wider inputs overflow
+BASE = 128  # a step of the first digit is so many steps of the second
 CHUNK_ROWS = 256  # weights are rounded so many rows at a time, so that no float32 copy of a whole matrix is made
 
 
 def int8_is_available() -> bool:
-    has_kernel = hasattr(torch.ops.quantized, "linear_with_input_q_dq_qweight_dq_output_fp32")
-    has_tensors = hasattr(torch, "_make_per_channel_quantized_tensor")
-    return has_kernel and has_tensors and torch.backends.quantized.engine in ("x86", "fbgemm")
+    return kernel_works(lambda x, matrix: Int8Matrix(matrix, x)(x, two_digits=True))
 
 
 @functools.cache
-def _kernel() -> Callable[[Tensor, float, int, torch.ScriptObject], Tensor]:
+def _kernel() -> Kernel:
     """Without its wrapper, which checks the arguments in Python and took a twentieth of a step."""
     return torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default.op
+
+
+@functools.cache
+def _digit_ranges(dimensions: int) -> Tensor:
+    """An input of at most 1, times this, is stacked twice: in steps of the first digit and of the second."""
+    return torch.tensor([INPUT_RANGE, INPUT_RANGE * BASE], dtype=torch.float32, device="cpu").view(2, *[1] * dimensions)
 
 
 def matrix_of(layer: nn.Module) -> Tensor:
@@ -43,13 +49,13 @@ def matrix_of(layer: nn.Module) -> Tensor:
 
 
 def _pack(matrix: Tensor, channel_scales: Tensor) -> torch.ScriptObject:
-    rounded = torch.empty(matrix.shape, dtype=torch.int8)
+    rounded = matrix.new_empty(matrix.shape, dtype=torch.int8)
     row_scales = []
     for chunk, target in zip(matrix.split(CHUNK_ROWS), rounded.split(CHUNK_ROWS), strict=True):
         scaled = chunk * channel_scales
         row_scales.append(scaled.abs().amax(1).clamp(min=1e-12) / WEIGHT_RANGE)
         target.copy_(scaled.div_(row_scales[-1][:, None]).round_())
-    zeros = torch.zeros(len(matrix), dtype=torch.long)
+    zeros = matrix.new_zeros(len(matrix), dtype=torch.long)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # quantised tensors are deprecated
         quantized = torch._make_per_channel_quantized_tensor(rounded, torch.cat(row_scales).double(), zeros, 0)
     return torch.ops.quantized.linear_prepack(quantized, None)
@@ -72,13 +78,15 @@ class Int8Matrix:
     def __call__(self, x: Tensor, two_digits: bool) -> Tensor:
         """x @ matrixᵀ, in float32. A row's result does not depend on the other rows."""
         x = torch.addcmul(self.input_shift, x.detach() if x.requires_grad else x, self.input_scale)
-        size = x.abs().amax(-1, keepdim=True).clamp_(min=1e-12)
+        size = x.abs().amax(-1, keepdim=True)
+        x.div_(size)  # a row of zeros becomes NaN, which the kernel rounds to some digit, and `size` to 0 again
         if two_digits:
-            digits = x.div_(size.div_(INPUT_RANGE))
-            first = digits.round()
-            digits = torch.stack([first, digits.sub_(first).mul_(2 * INPUT_RANGE)])
-            products = _kernel()(digits, 1.0, INPUT_RANGE + 1, self.packed)
-            product = products[0].add_(products[1], alpha=1 / (2 * INPUT_RANGE))
-        else:  # the kernel rounds its input to multiples of its second argument
-            product = _kernel()(x.div_(size), 1 / INPUT_RANGE, INPUT_RANGE + 1, self.packed)
+            digits = x * _digit_ranges(x.ndim)
+            first, second = digits.unbind()
+            second.sub_(first.round_(), alpha=BASE)
+            product, correction = _kernel()(digits, 1.0, INPUT_RANGE + 1, self.packed).unbind()
+            product.add_(correction, alpha=1 / BASE)
+            return torch.addcmul(self.offset, product, size, value=1 / INPUT_RANGE, out=product)
+        # The kernel rounds its input to multiples of its second argument.
+        product = _kernel()(x, 1 / INPUT_RANGE, INPUT_RANGE + 1, self.packed)
         return torch.addcmul(self.offset, product, size, out=product)

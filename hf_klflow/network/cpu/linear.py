@@ -55,6 +55,10 @@ def project(module: nn.Linear, x: Tensor) -> Tensor:
     return linear(x, module.weight) if direct else module(x)
 
 
+def bias_of(layer: nn.Module) -> Tensor | None:
+    return layer.bias.detach() if isinstance(layer.bias, Tensor) else None
+
+
 class StandInLinear(nn.Module):
     """Stands in for a linear layer, with another way to compute x @ weightᵀ. Its attributes are the layer's."""
 
@@ -62,6 +66,7 @@ class StandInLinear(nn.Module):
         super().__init__()
         self.layer = layer
         self.product = product
+        self.added = bias_of(layer)
 
     def __getattr__(self, name: str) -> Tensor | nn.Module:
         layer = super().__getattr__("layer")
@@ -69,5 +74,6 @@ class StandInLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         result = self.product(x)
-        bias = self.layer.bias
-        return (result.add_(bias) if isinstance(bias, Tensor) else result).to(x.dtype)
+        if self.added is not None:
+            result.add_(self.added)
+        return result if result.dtype == x.dtype else result.to(x.dtype)
