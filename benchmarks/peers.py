@@ -117,7 +117,7 @@ def _write_gguf(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, path
 
 
 class LlamaCpp:
-    """A model in llama.cpp's Q8_0, through its C interface, with its default settings and PyTorch's number of threads."""
+    """A model in llama.cpp's Q8_0, through its C interface, with default settings and as many threads as PyTorch."""
 
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, folder: Path) -> None:
         import llama_cpp

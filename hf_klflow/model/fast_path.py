@@ -7,7 +7,7 @@ again when the weights have changed.
 import functools
 import threading
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
@@ -21,7 +21,7 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.network.cpu.activations import SigmoidGELU
 from hf_klflow.network.cpu.autograd import without_autograd
 from hf_klflow.network.cpu.float16 import Float16Matrix, float16_is_available
-from hf_klflow.network.cpu.fused_llama import can_be_fused, fused_modules, layer_stacks
+from hf_klflow.network.cpu.fused_llama import can_be_fused, fused_modules, fused_stacks
 from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available
 from hf_klflow.network.cpu.linear import Product, StandInLinear, is_plain
 from hf_klflow.network.cpu.merged_lora import lora_update
@@ -88,9 +88,8 @@ class _Plan(NamedTuple):
 
     @classmethod
     def of(cls, model: KLFlowModel, layers: dict[str, nn.Module]) -> "_Plan":
-        parent = getattr(model.backbone, "parent", None)
-        fused = parent is not None and can_be_fused(parent, set(layers.values()))
-        stacks = [stack for layer in parent.model.layers for stack in layer_stacks(layer)] if fused else []
+        fused = model.config.parent is not None and can_be_fused(model.backbone.parent, set(layers.values()))
+        stacks = fused_stacks(model.backbone.parent) if fused else []
         inside = {layer for stack in stacks for layer in stack.layers}
         return cls(layers, stacks + [Stack((layer,)) for layer in layers.values() if layer not in inside], fused)
 
@@ -128,7 +127,7 @@ def _precisions(plan: _Plan, mode: Mode, is_masked: bool) -> dict[Precision, flo
     """What to try, in order, and how far each may move the predictions."""
     tried: dict[Precision, float] = {}
     if mode != "float16" and int8_is_available():
-        weights = sum(layer.weight.numel() for layer in plan.layers.values())
+        weights = sum(cast(Tensor, layer.weight).numel() for layer in plan.layers.values())
         if mode == "rough":
             tried["one digit"] = 10 * LARGEST_KL
         elif is_masked:  # its calls have many positions, for which a second digit doubles the time

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from parents import tiny_parent
-from transformers import DynamicCache
+from transformers import AttentionInterface, DynamicCache
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.model import fast_path
@@ -97,3 +97,14 @@ def test_other_activations_attention_and_modules_are_not_fused(tokenizer):
     for model in (model_of(hidden_act="gelu"), model_of("granite"), eager, changed):
         fast = fast_parent(model, tokenizer)
         assert fast is not model.backbone.parent and not is_fused(fast)
+
+
+def test_attention_that_is_set_on_the_view_is_used(tokenizer):
+    def no_attention(module, query, *args, **kwargs):
+        return query.transpose(1, 2) * 0, None
+
+    AttentionInterface.register("none", no_attention)
+    model = model_of()
+    fast = fast_parent(model, tokenizer)
+    fast.set_attn_implementation("none")
+    torch.testing.assert_close(fast(IDS).logits, model.backbone.parent(IDS).logits, atol=1e-4, rtol=1e-4)

@@ -11,16 +11,20 @@ Attention does not depend on the order of a head's channels. But a cache that th
 
 import math
 from collections.abc import Container, Mapping
+from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from transformers import Cache, PreTrainedModel
+from transformers import AttentionInterface, Cache, PreTrainedModel
 
 from hf_klflow.common.upstream import attention_of
 from hf_klflow.network.cpu.linear import Product
 from hf_klflow.network.cpu.stacks import Stack, paired
 from hf_klflow.network.parents.pretrained import with_modules
+
+if TYPE_CHECKING:
+    from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 # A sample cannot show that another family computes the same: some differ only far into a text, or at large values.
 FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
@@ -43,7 +47,11 @@ def can_be_fused(parent: PreTrainedModel, packed: Container[nn.Module]) -> bool:
     return all(map(is_stock, parent.model.layers))
 
 
-def layer_stacks(layer: nn.Module) -> list[Stack]:
+def fused_stacks(parent: PreTrainedModel) -> list[Stack]:
+    return [stack for layer in parent.model.layers for stack in _layer_stacks(layer)]
+
+
+def _layer_stacks(layer: "LlamaDecoderLayer") -> list[Stack]:
     """The four products of a decoder layer."""
     attention = layer.self_attn
     mlp = layer.mlp
@@ -98,17 +106,19 @@ def _with_bias(product: Product, bias: Tensor | None) -> Product:
 class _FusedLayer:
     """It computes in float32, and returns `dtype`."""
 
-    def __init__(self, layer: nn.Module, products: Mapping[Stack, Product], dtype: torch.dtype) -> None:
+    def __init__(self, layer: "LlamaDecoderLayer", products: Mapping[Stack, Product], dtype: torch.dtype) -> None:
         attention = layer.self_attn
         config = attention.config
         epsilon = layer.input_layernorm.variance_epsilon
+        self.attention = attention
+        self.config = config
         self.dtype = dtype
         self.index = attention.layer_idx
         self.scale = attention.scaling
         self.head_dim = attention.head_dim
         self.heads = (config.num_attention_heads, config.num_key_value_heads, config.num_key_value_heads)
         self.qkv, self.out, self.gate_up, self.down = (
-            _with_bias(products[stack], stack.bias()) for stack in layer_stacks(layer)
+            _with_bias(products[stack], stack.bias()) for stack in _layer_stacks(layer)
         )
         self.attention_norm = _RMSNorm(layer.input_layernorm.weight, epsilon)
         self.mlp_norm = _RMSNorm(layer.post_attention_layernorm.weight, epsilon)
@@ -137,10 +147,13 @@ class _FusedLayer:
         return x if self.dtype == torch.float32 else x.to(self.dtype)
 
     def _attend(self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> Tensor:
+        if (name := attention_of(self.config)) != "sdpa":  # it was set after the view was made, and has its own masks
+            return AttentionInterface()[name](self.attention, query, key, value, mask, scaling=self.scale)[0]
         if mask is not None and mask.dtype == torch.bfloat16:
             mask = mask.float()
         if query.shape[2] == 1:  # the heads that share keys become positions, so that the keys are read once
             query = query.view(len(query), self.heads[1], -1, self.head_dim)
             return F.scaled_dot_product_attention(query, key, value, mask, scale=self.scale)
-        options = {"is_causal": mask is None, "scale": self.scale, "enable_gqa": True}
-        return F.scaled_dot_product_attention(query, key, value, mask, **options).transpose(1, 2)
+        return F.scaled_dot_product_attention(
+            query, key, value, mask, is_causal=mask is None, scale=self.scale, enable_gqa=True
+        ).transpose(1, 2)
