@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from huggingface_hub.errors import EntryNotFoundError
+from torch import Tensor
 from transformers import AutoConfig, Pipeline, PreTrainedConfig, PreTrainedModel, pipelines
 from transformers.models.auto import auto_factory
 from transformers.utils import cached_file, chat_template_utils, hub
@@ -33,6 +34,11 @@ def named_adapter(adapter_kwargs: Mapping[str, str] | None) -> str | None:
 def attention_of(config: PreTrainedConfig) -> str | None:
     """The attention kernel, which decides the form of a mask. It can be set in public, but not read."""
     return config._attn_implementation
+
+
+def version_of(tensor: Tensor) -> int:
+    """PyTorch's count of a tensor's changes, which can be raised in public, but not read."""
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def adopt_loading_rules(model: PreTrainedModel, inner: PreTrainedModel, path: str) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from hf_klflow.common.upstream import version_of
 from hf_klflow.network.cpu.int8 import matrix_of
 from hf_klflow.network.cpu.linear import bias_of
 from hf_klflow.network.cpu.merged_lora import lora_update
@@ -61,7 +62,7 @@ class Fingerprint(NamedTuple):
         lines = []
         for layer in layers:
             for weight in layer.parameters():
-                versions.append((weight.data_ptr(), 0 if weight.is_inference() else weight._version))
+                versions.append((weight.data_ptr(), version_of(weight)))
                 if weight.ndim == 2:
                     lines += [weight.data[0], weight.data.flatten()[:: max(weight.shape[1] - 1, 1)]]
             if (update := lora_update(layer)) is not None:
