@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from hf_klflow.flow.geodesic import Geodesic
+from hf_klflow.flow.samplers.step import FreshNoise, SamplerStep
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.integrations.registration import register as _register
 from hf_klflow.model.bundled import BUNDLED as _BUNDLED
@@ -20,6 +22,8 @@ __all__ = [
     "BUNDLED_INFILL_MODEL",
     "BUNDLED_LANES_MODEL",
     "BUNDLED_MODEL",
+    "FreshNoise",
+    "Geodesic",
     "KLFlowConfig",
     "KLFlowDistillationTrainer",
     "KLFlowGenerationConfig",
@@ -27,6 +31,7 @@ __all__ = [
     "KLFlowPipeline",
     "KLFlowTrainer",
     "KLFlowTrainingArguments",
+    "SamplerStep",
 ]
 
 BUNDLED_MODEL = _BUNDLED["bundled"]

@@ -18,24 +18,46 @@ TIME_SCHEDULES = ("reveal", "signal", "time", "log")
 
 @dataclass(frozen=True)
 class Geodesic:
-    """The clock of the path: converts between the flow time t and the signal level s."""
+    """The path from noise to a token, for a model's `config.vocab_size` and `config.beta`.
+
+    It converts between the flow time t and the signal level s, gives the points on the way, and what they say.
+    """
 
     vocab_size: int
-    beta: float
+    beta: float = 0.01
 
     @property
     def gap(self) -> float:
         """Δ, the logit gap of the smoothed one-hot x_1."""
         return math.log(self.vocab_size / self.beta - self.vocab_size + 1)
 
-    def level(self, time: Tensor) -> Tensor:
+    def level(self, time: Tensor | float) -> Tensor:
         """s = t Δ / (1 - t)."""
-        time = time.clamp(max=MAX_TIME)
+        time = torch.as_tensor(time).clamp(max=MAX_TIME)
         return time * self.gap / (1 - time)
 
     def time(self, level: Tensor) -> Tensor:
         """t = s / (s + Δ)."""
         return level / (level + self.gap)
+
+    def _at_each_position(self, time: Tensor | float, points: Tensor) -> Tensor:
+        """`time` is one number, or has the first dimensions of `points`, such as one for each sequence."""
+        if points.shape[-1] != self.vocab_size:
+            raise ValueError(f"A point has {self.vocab_size} entries on this path, and these have {points.shape[-1]}.")
+        time = torch.as_tensor(time, device=points.device)
+        return time.reshape(time.shape + (1,) * (points.ndim - time.ndim))
+
+    def interpolate(self, x_0: Tensor, tokens: Tensor, time: Tensor | float) -> Tensor:
+        """x_t ∝ x_0^(1 - t) x_1^t, where x_1 is the token smoothed by β. Shapes: x_0 [..., vocab], tokens [...]."""
+        time = self._at_each_position(time, x_0)
+        is_token = tokens[..., None] == torch.arange(self.vocab_size, device=x_0.device)
+        return (torch.xlogy(1 - time, x_0) + time * self.gap * is_token).softmax(-1)
+
+    def posterior(self, x_t: Tensor, time: Tensor | float, prior: Tensor | None = None) -> Tensor:
+        """The exact p(x_1 | x_t) of each position by itself [..., vocab]. `prior` is p(x_1), by default uniform."""
+        time = self._at_each_position(time, x_t)
+        scores = simplex_evidence(x_t, time, self.level(time))
+        return (scores if prior is None else scores + prior.log()).softmax(-1)
 
     def time_of_margin(self, margin: float) -> float:
         """The time at which the true token's mean energy is `margin` times log V, about the largest of the others."""

@@ -35,18 +35,25 @@ def step_levels(flow: FlowSettings, settings: CallSettings, steps: int) -> Tenso
 
 
 class _Tile:
-    """A sampler's `Step` for the open positions `rows`."""
+    """A sampler's `SamplerStep` for the open positions `rows`."""
 
     def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
         self.run = run
         self.index = step
         self.rows = rows
         self.logits = logits
-        self.log_z = log_z
+        self._log_z = log_z
+        self.read_state = False
         self.time = run.times[step]
+        self.next_time = run.times[step + 1]
         self.switch_time = run.settings.switch_time
         self.level = run.levels[step]
         self.next_level = run.levels[step + 1]
+
+    @property
+    def log_z(self) -> Tensor:
+        self.read_state = True
+        return self._log_z
 
     @cached_property
     def probs(self) -> Tensor:
@@ -86,10 +93,23 @@ class FlowRun:
         self.quantiles = uniform(keys[0])
         self.noise_keys = keys[1:]
 
+    def _move(self, at: _Tile) -> Tensor | FreshNoise:
+        moved = self.sampler(at)
+        is_state = isinstance(moved, Tensor)
+        found = getattr(moved if is_state else getattr(moved, "tokens", None), "shape", None)
+        if found != (at.logits.shape if is_state else at.rows.shape):
+            what = type(moved).__name__ + ("" if found is None else f" of shape {list(found)}")
+            raise TypeError(
+                f"A sampler must return the next log_z, of shape {list(at.logits.shape)}, or FreshNoise(tokens) with "
+                f"one token for each row. It returned {what}."
+            )
+        return moved
+
     def _fresh(self, tokens: Tensor, keys: Tensor, step: int) -> DenseState | DrawnState:
-        """Noise around `tokens`. It is stored only if the sampler moves it, which a trial on no position shows."""
+        """Noise around `tokens`. It is stored only if the sampler uses it, which a trial on no position shows."""
         nothing = self.levels.new_empty(0, len(self.denoiser.parts.codes))
-        if isinstance(self.sampler(_Tile(self, step, keys[:0], nothing, nothing)), FreshNoise):
+        trial = _Tile(self, step, keys[:0], nothing, nothing)
+        if not isinstance(self._move(trial), Tensor) and not trial.read_state:
             # A low temperature scales the network's logits up, so the margin grows with them.
             margin = self.settings.settled_margin
             margin = margin / min(1, self.settings.temperature) if margin and step else None
@@ -139,9 +159,9 @@ class FlowRun:
                     continue
                 if conditioning:
                     reduced.append(soft_embedding.reduce(at.probs))
-                if isinstance(moved := self.sampler(at), FreshNoise):
+                if not isinstance(moved := self._move(at), Tensor):
                     drawn.append(moved.tokens)
-                else:
+                elif isinstance(state, DenseState):
                     at.log_z.copy_(self.token_sampler.ban(moved, tile, 0.0))
             if reduced:
                 predictions.append(soft_embedding.finish(reduced)[0])
@@ -149,6 +169,10 @@ class FlowRun:
             self.previous = state.complete(predictions, as_embeddings=True) if conditioning else None
             if isinstance(state, DenseState) and not drawn:
                 state.level = self.levels[step + 1]
+            elif sum(map(len, drawn)) != len(state.live):
+                raise TypeError(
+                    "A sampler must return FreshNoise for all positions of a step, also for none, or never."
+                )
             else:
                 self.state = self._fresh(state.complete(drawn), self.noise_keys[0], step + 1)
         if not drafts:

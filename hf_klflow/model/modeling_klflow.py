@@ -1,7 +1,7 @@
 """`KLFlowModel`: the weights, and the calls that transformers and its users make on them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.model.adapters.settings import fitted_prior
 from hf_klflow.model.configuration_klflow import KLFlowConfig, flow_settings_of
-from hf_klflow.model.forward_inputs import check_one_text, for_parent, read_batch, split_rows
+from hf_klflow.model.forward_inputs import check_one_text, check_shapes, for_parent, read_batch, split_rows
 from hf_klflow.model.generating import KLFlowGenerationMixin
 from hf_klflow.model.losses.likelihood import lane_canvases, sum_losses
 from hf_klflow.model.method import KLFlow, Method
@@ -34,7 +34,7 @@ from hf_klflow.network.parents.pretrained import Parent, PretrainedBackbone
 from hf_klflow.network.parts import ModelParts
 from hf_klflow.network.transformer import LONG_CANVAS, KLFlowBackbone, KLFlowBlock
 from hf_klflow.network.vocabulary.tiles import Result, compiled
-from hf_klflow.text.canvas import NUM_ROLES, TEXT
+from hf_klflow.text.canvas import ANSWER, NUM_ROLES, PROMPT, TEXT
 from hf_klflow.text.lanes import has_filler
 from hf_klflow.text.layout import Layout
 
@@ -301,17 +301,44 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         rows = split_rows(self.config, input_ids, attention_mask, labels)
         return sum_losses(parts, [lane_canvases(parts, *row, lanes, settings.lane_tokens, codec) for row in rows])
 
-    def denoise(self, x_t: Tensor, flow_time: Tensor | float, attention_mask: Tensor | None = None) -> Tensor:
-        """Float32 logits of p(x_1 | x_t). Shapes: simplex points [batch, length, vocab], times [batch]."""
+    def denoise(
+        self,
+        x_t: Tensor,
+        flow_time: Tensor | float,
+        attention_mask: Tensor | None = None,
+        *,
+        given: Tensor | None = None,
+        role_ids: Tensor | None = None,
+    ) -> Tensor:
+        """Float32 logits of p(x_1 | x_t) [batch, length, vocab], with gradients.
+
+        Args:
+            x_t: Points on the simplex [batch, length, vocab].
+            flow_time: One time, or one for each sequence.
+            attention_mask: 0 at padding.
+            given: True at the positions that are prompt [batch, length]. The network reads each as a plain token, the
+                largest entry of its point, as in training. Its logits are those of that token's x_1.
+            role_ids: As in `forward`. With `given`, they are by default as the model was trained.
+        """
         if x_t.ndim != 3 or x_t.shape[-1] != self.config.vocab_size:
             raise ValueError(f"x_t must be [batch, length, {self.config.vocab_size}], but is {list(x_t.shape)}.")
         times = torch.as_tensor(flow_time, dtype=torch.float32, device=x_t.device).expand(len(x_t))
-        everywhere = torch.ones(x_t.shape[:2], dtype=torch.bool, device=x_t.device)
+        tokens = x_t.argmax(-1)
+        check_shapes(tokens, attention_mask=attention_mask, given=given, role_ids=role_ids)
         parts = self._parts()
-        places = torch.arange(x_t.shape[1], device=x_t.device).expand_as(everywhere)
-        batch, back = for_parent(self.config, Batch.read(places, everywhere, attention_mask))
-        denoiser = bind(parts, batch)
+        is_open = torch.ones_like(tokens).bool() if given is None else ~given.bool()
+        if given is not None and role_ids is None and parts.layout.answer_tokens:
+            role_ids = torch.where(is_open, ANSWER, PROMPT)
+        # The batch holds each position's place at first, so that its point is found if a parent moves the padding.
+        places = torch.arange(x_t.shape[1], device=x_t.device).expand_as(tokens)
+        batch, back = for_parent(self.config, Batch.read(places, is_open, attention_mask, role_ids))
         weights = x_t[batch.rows, batch.input_ids[batch.where]].float()
+        batch = replace(batch, input_ids=tokens.gather(1, batch.input_ids))
+        denoiser = bind(parts, batch)
+        certain = torch.zeros(*batch.real.shape, x_t.shape[-1], device=x_t.device)
+        certain.scatter_(-1, batch.input_ids[..., None], parts.flow.path.gap * batch.real[..., None].float())
+        if not batch.count:
+            return back(certain)
         scores = None
         if parts.flow.posterior:
             time = times[batch.rows, None]
@@ -319,4 +346,4 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             weights = scores.softmax(-1)
         hidden = denoiser.hidden(parts.soft_embedding(lambda tile: weights[tile], batch.count), None, times)
         logits = denoiser.logits(parts.head(hidden), scores)
-        return back(logits.new_zeros(*batch.real.shape, x_t.shape[-1]).index_put(batch.where, logits))
+        return back(certain.index_put(batch.where, logits.float()))

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from hf_klflow.flow.samplers.step import Step
+from hf_klflow.flow.samplers.step import SamplerStep
 
 
-def ancestral(step: Step) -> Tensor:
+def ancestral(step: SamplerStep) -> Tensor:
     return step.fuse(bridge_step)(step.log_z, step.draw(), step.level, step.next_level, *step.noise())
 
 

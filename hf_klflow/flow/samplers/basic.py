@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from hf_klflow.flow.samplers.step import Step
+from hf_klflow.flow.samplers.step import SamplerStep
 
 
-def basic(step: Step) -> Tensor:
+def basic(step: SamplerStep) -> Tensor:
     """log z′ = log z + (s′ - s) p."""
     return torch.addcmul(step.log_z, step.probs, step.next_level - step.level)
