@@ -5,31 +5,23 @@ Settings that say the same thing in other words are one slot, so a later layer w
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
-from transformers import PreTrainedConfig, PreTrainedTokenizerBase
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.call_settings import DEFAULTS, CallSettings, named_tokens
 from hf_klflow.generation.decoders import decoder_class
-from hf_klflow.generation.settings import KLFlowGenerationConfig, named_in, needs_many_tokens, with_implied
+from hf_klflow.generation.settings import named_in, needs_many_tokens, with_implied
 from hf_klflow.text.layout import Layout
 
 Layer = Mapping[str, Any]  # keyword arguments, which override a `generation_config` among them
 
 
-class HasSettings(Protocol):
-    @property
-    def config(self) -> PreTrainedConfig: ...
-
-    @property
-    def generation_config(self) -> KLFlowGenerationConfig: ...
-
-
 class _Merge:
     """`values` has each setting's latest value, and `rank` the place of the layer that gave it. The saved one is 0."""
 
-    def __init__(self, model: HasSettings, layers: Sequence[Layer]) -> None:
+    def __init__(self, model: PreTrainedModel, layers: Sequence[Layer]) -> None:
         saved = model.generation_config
         whole = {name: getattr(saved, name, None) for name in DEFAULTS} | named_in(saved)
         self.values: dict[str, Any] = DEFAULTS | with_implied(whole)
@@ -100,7 +92,7 @@ class _Merge:
 
 
 def resolve_settings(
-    model: HasSettings, *layers: Layer, tokenizer: PreTrainedTokenizerBase | None = None
+    model: PreTrainedModel, *layers: Layer, tokenizer: PreTrainedTokenizerBase | None = None
 ) -> CallSettings:
     """The settings of one call. Where nothing else names an end token, the tokenizer's serves."""
     merge = _Merge(model, layers)
@@ -115,6 +107,6 @@ def resolve_settings(
     return settings if settings.do_sample else dataclasses.replace(settings, top_k=1, temperature=1.0)
 
 
-def change_saved_settings(model: HasSettings, layer: Layer) -> None:
+def change_saved_settings(model: PreTrainedModel, layer: Layer) -> None:
     """Makes the model's own settings what a call with `layer` would have."""
     model.generation_config.update(**_Merge(model, [layer]).values)

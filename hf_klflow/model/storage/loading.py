@@ -85,6 +85,7 @@ def _for_parent(options: Mapping[str, Any]) -> dict[str, Any]:
 
 class KLFlowPreTrainedModel(AdapterMixin, PreTrainedModel):
     config: KLFlowConfig
+    generation_config: KLFlowGenerationConfig
     config_class = KLFlowConfig
     generation_config_class = KLFlowGenerationConfig
 
