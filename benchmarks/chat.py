@@ -1,4 +1,4 @@
-"""Time against quality: `bundled-chat` in lanes, beside its parent in transformers and in other CPU engines.
+"""Time against quality: `bundled-chat` in lanes, beside its parent in transformers, the pipeline and other engines.
 
     python benchmarks/chat.py --data DOLLY --folder runs/chat-engines --output out.json --plot chat.png
 
@@ -46,8 +46,14 @@ def in_transformers(parent: PreTrainedModel, tokenizer: PreTrainedTokenizerBase)
     return left_to_right(answer, tokenizer)
 
 
-def in_lanes(pipe: KLFlowPipeline, **settings: object) -> Writer:
-    return lambda question: pipe(question, return_full_text=False, **settings)[0]["generated_text"]
+def on_the_fast_path(name: str) -> Writer:
+    settings = {"return_full_text": False, "tokens_per_step": 1, "do_sample": True, **SAMPLING._asdict()}
+    pipe = pipeline("kl-flow-generation", model=name, device="cpu", dtype=torch.float32, **settings)
+    return lambda question: pipe([{"role": "user", "content": question}])[0]["generated_text"]
+
+
+def in_lanes(pipe: KLFlowPipeline) -> Writer:
+    return lambda question: pipe(question, return_full_text=False)[0]["generated_text"]
 
 
 def measure(writers: dict[str, Writer], pipe: KLFlowPipeline, questions: list[str], scorer: str) -> dict[str, Figures]:
@@ -105,7 +111,7 @@ def main(argv: list[str] | None = None) -> None:
         peers |= llama_engines(parent, pipe.tokenizer, args.folder)
         writers = {"transformers": in_transformers(parent, pipe.tokenizer)}
         writers |= {label: left_to_right(engine.answer, pipe.tokenizer) for label, engine in peers.items()}
-        writers |= {"lanes, as saved": in_lanes(pipe), "lanes, rough": in_lanes(pipe, fast_path="rough")}
+        writers |= {"the parent on the fast path": on_the_fast_path(name), f"{args.model}, in lanes": in_lanes(pipe)}
         rows = measure(writers, pipe, questions, args.scorer)
     for label, row in rows.items():
         print(label, *(f"{key} {value:.3f}" for key, value in row.items() if isinstance(value, float)), sep=" | ")

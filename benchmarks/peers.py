@@ -173,10 +173,14 @@ class LlamaCpp:
             lasts = range(length - 1, length * len(rows), length)
             rows = [[self.api.llama_sampler_sample(sampler, self.context, last)] for last in lasts]
 
+    def logits(self, ids: list[int], start: int) -> torch.Tensor:
+        """The next call overwrites them."""
+        self.feed([ids], start, all_logits=True)
+        address = self.api.llama_get_logits(self.context)
+        return torch.from_numpy(np.ctypeslib.as_array(address, (len(ids), self.vocab_size)))
+
     def predict(self, ids: list[int], positions: range) -> torch.Tensor:
-        self.feed([ids], 0, all_logits=True)
-        logits = np.ctypeslib.as_array(self.api.llama_get_logits(self.context), (len(ids), self.vocab_size))
-        return torch.tensor(logits[positions])
+        return self.logits(ids, 0)[list(positions)]
 
     def answer(self, ids: list[int], sampling: Sampling) -> str:
         api = self.api

@@ -8,6 +8,7 @@ import torch
 from kit import STORIES, tiny_model
 from parents import tiny_parent
 from peft import LoraConfig, get_peft_model
+from peft.helpers import rescale_adapter_scale
 from transformers.activations import NewGELUActivation
 
 from hf_klflow import KLFlowModel, KLFlowPipeline
@@ -162,6 +163,8 @@ def test_adapter_is_followed_when_it_changes_or_is_switched_off(tokenizer, famil
         if "lora_A" in name:
             weight.data.neg_()
     assert divergence(pipe) < 0.03
+    with rescale_adapter_scale(model, -1.0):
+        assert divergence(pipe) < 0.03
     with model.disable_adapter():
         assert divergence(pipe) < 0.03
 

@@ -10,10 +10,11 @@ from hf_klflow.network.cpu.linear import is_plain
 
 
 class LoraUpdate(NamedTuple):
-    """The layer adds `up @ down` to its base layer's matrix. Shapes: [outputs, rank] and [rank, inputs]."""
+    """The layer adds `scale * up @ down` to its base layer's matrix. Shapes: [outputs, rank] and [rank, inputs]."""
 
     up: Tensor
     down: Tensor
+    scale: float
 
 
 class _LoraLayer(Protocol):
@@ -48,4 +49,4 @@ def _update_of(layer: _LoraLayer) -> LoraUpdate | None:
     down = layer.lora_A[name]
     if not in_use or has_dropout or name in layer.lora_variant or up.bias is not None:
         return None
-    return LoraUpdate(up.weight.detach().float() * layer.scaling[name], down.weight.detach().float())
+    return LoraUpdate(up.weight, down.weight, layer.scaling[name])

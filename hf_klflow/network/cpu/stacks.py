@@ -17,7 +17,8 @@ def merged_matrix(layer: nn.Module) -> Tensor:
     update = lora_update(layer)
     if update is None:
         return matrix_of(layer).float()
-    return matrix_of(layer.get_submodule("base_layer")).float().addmm(update.up, update.down)
+    base = matrix_of(layer.get_submodule("base_layer")).float()
+    return base.addmm(update.up.detach().float(), update.down.detach().float(), alpha=update.scale)
 
 
 def paired(channels: Tensor, head_dim: int) -> Tensor:
@@ -53,21 +54,22 @@ class Fingerprint(NamedTuple):
     under `inference_mode`. For these there is a sample, with an element of every row and of every column.
     """
 
-    versions: list[tuple[int, int]]
+    numbers: list[float]  # each weight's address and count of changes, and each LoRA's scale
     sample: Tensor
 
     @classmethod
     def of(cls, layers: Iterable[nn.Module]) -> "Fingerprint":
-        versions = []
+        numbers: list[float] = []
         lines = []
         for layer in layers:
             for weight in layer.parameters():
-                versions.append((weight.data_ptr(), version_of(weight)))
+                numbers += [weight.data_ptr(), version_of(weight)]
                 if weight.ndim == 2:
-                    lines += [weight.data[0], weight.data.flatten()[:: max(weight.shape[1] - 1, 1)]]
+                    data = weight.data
+                    lines += [data[0], data.flatten()[:: max(data.shape[1] - 1, 1)]]
             if (update := lora_update(layer)) is not None:
-                lines.append(update.up[0])  # it holds the adapter's scale
-        return cls(versions, torch.cat(lines))
+                numbers.append(update.scale)
+        return cls(numbers, torch.cat(lines))
 
     def matches(self, other: "Fingerprint") -> bool:
-        return self.versions == other.versions and self.sample.equal(other.sample)
+        return self.numbers == other.numbers and self.sample.equal(other.sample)
