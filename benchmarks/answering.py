@@ -7,6 +7,7 @@ A ratio is the median over the rounds. It uses a GPU if there is one.
 """
 
 import argparse
+import copy
 import statistics
 import time
 import warnings
@@ -119,7 +120,8 @@ class Bench:
         lanes = lane_block(layout, tokens[:64], [], 192, 4, None, causal=True)
         fill_lanes(lanes, tokens[64:], None, None)
         canvases = {"lanes": lanes, "flow": layout.continuation(tokens[:224], 32, tokens[224:])}
-        model, ids = self.ours.float(), self.text[:, :256].repeat(4, 1)
+        parent = copy.deepcopy(self.parent).float()  # the other parts go on in the dtype that the heading names
+        model, ids = KLFlowModel.from_language_model(parent), self.text[:, :256].repeat(4, 1)
 
         def step(model: PreTrainedModel, **inputs: torch.Tensor) -> Job:
             def job() -> None:
@@ -131,7 +133,7 @@ class Bench:
             return job
 
         jobs = [step(model, **collate([canvas.learn_context(1).features()] * 4)) for canvas in canvases.values()]
-        base, *others = race([step(self.parent, input_ids=ids, labels=ids), *jobs], self.args.rounds)
+        base, *others = race([step(parent, input_ids=ids, labels=ids), *jobs], self.args.rounds)
         for name, times in zip(canvases, others, strict=True):
             print(f"a training step, {name}, over the parent's: {time_ratio(times, base)}")
 

@@ -1,5 +1,6 @@
 """`KLFlowModel`: the weights, and the calls that transformers and its users make on them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,7 @@ from hf_klflow.model.method import KLFlow, Method
 from hf_klflow.model.parents.conversion import portable_config
 from hf_klflow.model.storage.loading import KLFlowPreTrainedModel
 from hf_klflow.network.batch import Batch
+from hf_klflow.network.compiling import allow_graphs, without_cuda_graphs
 from hf_klflow.network.cpu.linear import LearnedVector
 from hf_klflow.network.jumps import JumpProjection
 from hf_klflow.network.parents.converted import bind
@@ -40,7 +42,7 @@ from hf_klflow.text.layout import Layout
 
 _IGNORED = ("return_dict", "token_type_ids", "use_cache")  # what wrappers and tokenizers pass to every model
 
-GRAPHS = 32
+GRAPHS = 32  # training and generation, masked or not, with one row or many, each need one, and PyTorch allows 8
 # What peft and `Trainer` look for on a model that was loaded quantised.
 _HOW_LOADED = ("hf_quantizer", "is_quantized", "quantization_method", "is_loaded_in_4bit", "is_loaded_in_8bit")
 
@@ -160,13 +162,16 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
 
         `torch.compile(model)` works too, but reaches only the backbone, and only in `forward`.
         """
-        # Training and generation, masked or not, with one row or many, each need a graph, and the default limit is 8.
-        torch.compiler.config.recompile_limit = max(torch.compiler.config.recompile_limit, GRAPHS)
+        if options != (plain := without_cuda_graphs(options)):
+            warnings.warn(
+                "The blocks are compiled without CUDA graphs: they share one graph, whose output each would overwrite. "
+                "For a causal parent's lanes, cache_implementation='static' uses CUDA graphs.",
+                stacklevel=2,
+            )
+        allow_graphs(GRAPHS)
         for block in self._blocks():  # they share one graph, so a deep model compiles as fast as a shallow one
-            block.compile(**options)
-        self._compile_options = tuple(
-            (name, value) for name, value in options.items() if name in ("backend", "dynamic")
-        )
+            block.compile(**plain)
+        self._compile_options = tuple((name, value) for name, value in plain.items() if name in ("backend", "dynamic"))
 
     def _blocks(self) -> list[nn.Module]:
         return [module for module in self.backbone.modules() if isinstance(module, GradientCheckpointingLayer)]
@@ -186,6 +191,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         return embeddings
 
     def _parts(self) -> ModelParts:
+        if self._compile_options is not None:  # this may be another thread than the one that compiled
+            allow_graphs(GRAPHS)
         return ModelParts(
             flow_settings_of(self.config),
             Layout.of(self.config),
@@ -265,10 +272,11 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
             noise_seed = torch.tensor([derive_seed(seed, row) for row in range(len(input_ids))], device="cpu")
         labels = input_ids if labels is None else labels
         batch = read_batch(self.config, input_ids, attention_mask, labels, role_ids, None, noise_seed)
-        batch = for_parent(self.config, batch)[0]
+        batch = for_parent(self.config, batch)[0].map(lambda tensor: tensor.to(self.device))  # under a device map
         if not batch.count:
             return torch.zeros(len(input_ids), device=input_ids.device)
-        return self.method.bound(bind(self._parts(), batch), batch.input_ids[batch.where], num_draws)
+        bound = self.method.bound(bind(self._parts(), batch), batch.input_ids[batch.where], num_draws)
+        return bound.to(input_ids.device)
 
     @torch.no_grad()
     def nll(

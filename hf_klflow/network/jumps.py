@@ -22,4 +22,4 @@ class JumpProjection(nn.Linear):
         frequencies = torch.exp(torch.linspace(0, math.log(60), FREQUENCIES, device=input.device))
         angles = (input.float()[..., None] * frequencies).flatten(-2)
         features = torch.cat([angles.cos(), angles.sin()], -1) / math.sqrt(2 * FREQUENCIES)  # of length 1
-        return super().forward(features.to(self.weight.dtype))
+        return super().forward(features.to(self.weight.device, self.weight.dtype))

@@ -11,7 +11,7 @@ from random import Random
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.noise import exponential_rows, fork
@@ -93,6 +93,14 @@ class JumpDistillation(KLFlow):
     settings: CallSettings  # the temperature and the levels at which the model will sample
     tokens_per_step: Sequence[int]
 
+    def _follow_student(self, parts: ModelParts) -> None:
+        """With `bf16_full_eval`, `Trainer` moves the student when training starts, and casts it to evaluate."""
+        # Under a device map, the copy's own `to` would still be bound to the student.
+        if self.teacher.device != parts.device:
+            nn.Module.to(self.teacher, parts.device)
+        if self.teacher._parts().dtype != parts.dtype:
+            nn.Module.to(self.teacher, parts.dtype)
+
     def _roll_out(self, parts: ModelParts, batch: Batch, to_the_end: bool) -> tuple[Tensor, Tensor]:
         """The student jumps by itself, so that the teacher corrects the states that it really reaches.
 
@@ -131,6 +139,7 @@ class JumpDistillation(KLFlow):
         parts = denoiser.parts
         batch = denoiser.batch
         parts.read_out()
+        self._follow_student(parts)
         jump_losses = torch.zeros(0, device=batch.device)
         if batch.count:
             # An example that is only a prompt has nothing but filler to make noisy, so it gets the student's text.

@@ -47,11 +47,12 @@ def _logit_scale(backbone: PretrainedBackbone, ids: Tensor) -> float | None:
     logits = with_modules(backbone.parent, {backbone.head_path: ramp})(input_ids=ids, return_dict=True).logits
     if type(backbone.head) is not torch.nn.Linear or logits.shape != ramp.values.shape:
         return None
-    if logits.float().equal(ramp.values.float().to(logits.device)):
+    values = ramp.values.to(logits.device)
+    if logits.float().equal(values.float()):
         return 1.0
-    scale = (logits[0, 0, -1].double() / ramp.values[0, 0, -1].double()).item()
-    exact = ramp.values.dtype == torch.float32  # in half precision the factor cannot be read closely enough
-    return scale if exact and torch.allclose(logits, scale * ramp.values, rtol=1e-6, atol=0) else None
+    scale = logits[0, 0, -1].item() / values[0, 0, -1].item()
+    exact = values.dtype == torch.float32  # in half precision the factor cannot be read closely enough
+    return scale if exact and torch.allclose(logits, scale * values, rtol=1e-6, atol=0) else None
 
 
 def _error(ours: Tensor, theirs: Tensor) -> float:
@@ -118,7 +119,7 @@ def probe(backbone: PretrainedBackbone, name: str) -> int:
     try:
         expected = parent(input_ids=ids, return_dict=True).logits
         about.logit_scale = None  # so that the backbone returns the parent's own logits
-        x = backbone.with_per_layer_inputs(embed(ids), ids)
+        x = backbone.with_per_layer_inputs(embed(ids), ids).to(expected.device)
         errors = (_causal_errors if about.kind == "causal" else _masked_errors)(backbone, x, expected)
         about.logit_scale = _logit_scale(backbone, ids)
     except (RuntimeError, ValueError, TypeError, AttributeError, IndexError, KeyError) as error:

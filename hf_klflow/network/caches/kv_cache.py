@@ -104,7 +104,7 @@ class KVCache:
 
     def keep(self, rows: list[int]) -> None:
         if self.seen is not None and rows != list(range(len(self.known))):
-            index = torch.tensor(rows, device=self.seen.places.device)
+            index = torch.tensor(rows, device="cpu")  # which suits layers on any device
             self.seen, self.known = (
                 ParentInputs(*(tensor[index] for tensor in self.seen)),
                 [self.known[row] for row in rows],

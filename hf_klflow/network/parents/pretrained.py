@@ -133,13 +133,17 @@ class PretrainedBackbone(nn.Module):
     ) -> Tensor:
         """What `Head` reads, at the `wanted` positions [n, width] or at all [batch, length, width].
 
+        It is on the device of the input, wherever a device map has put the parent's last layers.
         `run` is a prepared call of the parent. It goes through here so that hooks see every network call.
         """
         if run is not None:
-            return run()[wanted]
+            assert wanted is not None
+            return run().to(wanted[0].device)[wanted]
         scale = self.about.logit_scale
         tap = HeadTap(self.head, wanted, fused=scale is not None)
         parent = with_modules(self.parent, {self.head_path: tap})
         output = parent(**self.embedding_arguments(inputs_embeds), return_dict=True, **inputs)
         result = output.logits if scale is None else tap.hidden if scale == 1 else tap.hidden * scale
-        return result if wanted is None else result[0]
+        given = inputs["input_ids"] if inputs_embeds is None else inputs_embeds
+        assert isinstance(given, Tensor)
+        return (result if wanted is None else result[0]).to(given.device)

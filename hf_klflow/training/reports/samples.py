@@ -28,7 +28,8 @@ class SampleLogger(TrainerCallback):
             return
         prompts = args.sample_prompts or [""]
         model.eval()  # every process generates, since sharded weights need them all
-        pipe = KLFlowPipeline(model, kwargs["processing_class"], device=model.device, fast_path=False)
+        device = None if hasattr(model, "hf_device_map") else model.device
+        pipe = KLFlowPipeline(model, kwargs["processing_class"], device=device, fast_path=False)
         results = pipe(prompts, seed=args.seed, batch_size=len(prompts), truncation=True)
         model.train()
         if not state.is_world_process_zero:
