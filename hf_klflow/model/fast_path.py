@@ -139,10 +139,12 @@ def _precisions(plan: _Plan, mode: Mode, is_masked: bool) -> dict[Precision, flo
     return tried
 
 
-def _product(matrix: Tensor, inputs: Tensor, precision: Precision) -> Product:
+def _product(stack: Stack, inputs: Tensor, precision: Precision) -> Product:
     if precision == "float16":
-        return Float16Matrix(matrix)
-    return functools.partial(Int8Matrix(matrix, inputs), two_digits=precision == "two digits")
+        return Float16Matrix(stack.matrix())
+    if precision == "two digits":
+        return functools.partial(Int8Matrix(stack.matrix(), inputs), two_digits=True)
+    return functools.partial(Int8Matrix(stack.matrix(), inputs, stack.main_rows()), two_digits=False)
 
 
 @torch.no_grad()
@@ -166,7 +168,7 @@ def _pack(model: KLFlowModel, plan: _Plan, ids: Tensor, mode: Mode) -> dict[Stac
     asked = ids[0] == mask if mask is not None and mask in ids else slice(None)
     stacks = [stack for stack in plan.stacks if plan.fused or len(inputs.get(stack.layers[0], ())) >= FEWEST_INPUTS]
     for precision, largest in precisions.items():
-        products = {stack: _product(stack.matrix(), inputs[stack.layers[0]], precision) for stack in stacks}
+        products = {stack: _product(stack, inputs[stack.layers[0]], precision) for stack in stacks}
         found = _logits(plan.view(model, products), ids)
         divergence = F.kl_div(found[asked].log_softmax(-1), exact[asked].softmax(-1), reduction="batchmean").item()
         if divergence <= largest:

@@ -62,13 +62,17 @@ def _pack(matrix: Tensor, channel_scales: Tensor) -> torch.ScriptObject:
 
 
 class Int8Matrix:
-    """A packed copy of `matrix` [outputs, inputs], fitted to a sample of its `inputs` [n, inputs]."""
+    """A packed copy of `matrix` [outputs, inputs], fitted to a sample of its `inputs` [n, inputs].
 
-    def __init__(self, matrix: Tensor, inputs: Tensor) -> None:
+    The channels' scales suit the `main_rows` of the matrix, which are by default all of them.
+    """
+
+    def __init__(self, matrix: Tensor, inputs: Tensor, main_rows: Tensor | None = None) -> None:
+        rows = matrix if main_rows is None else main_rows
         mean = inputs.mean(0)
         spread = inputs.std(0)
         spread = spread + spread.median() / 2 + 1e-6  # a channel that is quiet in the sample may not stay so
-        column_sizes = sum(chunk.square().sum(0) for chunk in matrix.split(CHUNK_ROWS)) ** 0.5
+        column_sizes = sum(chunk.square().sum(0) for chunk in rows.split(CHUNK_ROWS)) ** 0.5
         scales = (spread / (column_sizes + 1e-6)).sqrt()
         self.packed = _pack(matrix, scales)
         self.input_scale = 1 / scales

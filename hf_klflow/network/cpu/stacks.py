@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from hf_klflow.common.upstream import version_of
@@ -34,6 +35,10 @@ class Stack(NamedTuple):
 
     def matrix(self) -> Tensor:
         return self._join([merged_matrix(layer) for layer in self.layers])
+
+    def main_rows(self) -> Tensor | None:
+        """The last layer's rows, at one length. Rough inputs harm values more than queries and keys."""
+        return F.normalize(merged_matrix(self.layers[-1])) if len(self.layers) > 1 else None
 
     def bias(self) -> Tensor | None:
         """Either all of the layers have one, or none has."""
