@@ -8,11 +8,11 @@ import torch
 from transformers import AutoTokenizer, PreTrainedTokenizerBase
 from transformers.utils import cached_file, logging
 
-from hf_klflow.common.extras import require
 from hf_klflow.common.upstream import optional_file
 from hf_klflow.model.adapters.files import tokenizer_source
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.model.storage.files import find
 
 
 def locate(name: str, what: str = "model") -> str:
@@ -45,17 +45,13 @@ def load_model(name: str, **options: object) -> KLFlowModel:
     path = locate(name)
     logging.disable_progress_bar()
     logging.get_logger("bitsandbytes").setLevel(logging.ERROR)  # in 8 bits, it warns of a cast in every layer's call
-    try:
-        adapter = optional_file(path, "adapter_config.json")
-        config = adapter or cached_file(path, "config.json")
-    except OSError as error:
-        if os.path.isdir(path):
-            raise FileNotFoundError(f"{name} holds no model: it has no config.json.") from error
-        raise FileNotFoundError(f"{name} is not a folder, and no such model could be fetched from the Hub.") from error
-    if config is None:
+    if os.path.isdir(path) and not find(path, ["config.json", "adapter_config.json"]):
         raise FileNotFoundError(f"{name} holds no model: it has no config.json.")
-    if adapter:
-        require("peft", "peft")
+    try:
+        if not optional_file(path, "adapter_config.json"):
+            cached_file(path, "config.json")
+    except OSError as error:
+        raise FileNotFoundError(f"{name} is not a folder, and no such model could be fetched from the Hub.") from error
     return KLFlowModel.from_pretrained(path, **options)
 
 

@@ -251,7 +251,7 @@ class KLFlowTrainer(TokenMeanTrainer):
     def train(
         self, resume_from_checkpoint: str | bool | None = None, trial: object = None, **kwargs: object
     ) -> TrainOutput:
-        folder = self.args.output_dir
+        folder = self.args.output_dir = os.path.expanduser(self.args.output_dir)
         prepare_sharding(self)
         resume = resume_from_checkpoint
         checkpoint = last_whole_checkpoint(folder) if resume is True else os.path.expanduser(resume) if resume else None

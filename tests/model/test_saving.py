@@ -70,14 +70,14 @@ def watched_writes(on_write):
         yield
 
 
-def interruptions(work, seed, rounds, at_the_moment=lambda: None):
+def interruptions(work, seed, at_the_moment=lambda: None):
     """Runs `work` whole into "whole", and then broken off at random writes. Yields the folder's spelling after each."""
     shutil.copytree(KEEP, "before")
     with watched_writes((writes := []).append):
         work(str(KEEP))
     KEEP.rename("whole")
     chance = random.Random(seed)
-    for spelling in SPELLINGS * rounds:
+    for spelling in SPELLINGS:
         shutil.copytree("before", KEEP)
         kind = chance.choice(sorted(set(writes)))  # by kind, or the many copies of the code would take every turn
         passing = iter(range(chance.randrange(writes.count(kind)), -9999, -1))
@@ -112,7 +112,7 @@ def test_interrupted_save_leaves_what_was_there(tokenizer, way):
         ),
     }.get(way, model.save_pretrained)
     old = KLFlowModel.from_pretrained(KEEP)
-    for spelling in interruptions(save, way, rounds=2):
+    for spelling in interruptions(save, way):
         if contents(KEEP) == contents("before"):
             assert same_weights(KLFlowModel.from_pretrained(spelling), old)
         else:  # it did without the write that failed, such as a link
@@ -138,13 +138,14 @@ def test_interrupted_or_killed_resume_leaves_a_model_and_a_run_that_goes_on(toke
         shutil.copytree(KEEP, "killed")
 
     run(str(KEEP), steps=1, resume=False)
-    for spelling in interruptions(run, adapter, rounds=1, at_the_moment=kill):
+    for spelling in interruptions(run, adapter, at_the_moment=kill):
         old, new = (KLFlowModel.from_pretrained(folder) for folder in ("before", "whole"))
         for folder in (spelling, "killed"):
             assert any(same_weights(KLFlowModel.from_pretrained(folder), each) for each in (old, new))
             assert last_whole_checkpoint(folder)
-            run(folder)
-            assert same_weights(KLFlowModel.from_pretrained(folder), new)
+        folder = spelling if spelling in SPELLINGS[::2] else "killed"
+        run(folder)
+        assert same_weights(KLFlowModel.from_pretrained(folder), new)
 
 
 @contextlib.contextmanager

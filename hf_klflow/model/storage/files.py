@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,12 @@ _HUB_OPTIONS = ("cache_dir", "force_download", "proxies", "local_files_only", "t
 
 def find(folder: Source, patterns: Iterable[str]) -> list[Path]:
     return [path for pattern in patterns for path in Path(os.path.expanduser(folder)).glob(pattern)]
+
+
+def copy_into(folder: Source, paths: Iterable[Path]) -> None:
+    os.makedirs(folder, exist_ok=True)
+    for path in paths:
+        (shutil.copytree if path.is_dir() else shutil.copy)(path, Path(folder, path.name))
 
 
 def at_home(source: Source) -> Source:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 from transformers.utils import PushToHubMixin
 
 from hf_klflow.model.storage.cards import CARD
-from hf_klflow.model.storage.files import Source
+from hf_klflow.model.storage.files import Source, copy_into
 from hf_klflow.model.storage.saving import staged
 
 
@@ -22,8 +21,7 @@ class SavedModel(PushToHubMixin):
     paths: list[Path]
 
     def save_pretrained(self, folder: Source, **_: object) -> None:
-        for path in self.paths:
-            (shutil.copytree if path.is_dir() else shutil.copy)(path, Path(folder, path.name))
+        copy_into(folder, self.paths)
 
 
 @contextlib.contextmanager

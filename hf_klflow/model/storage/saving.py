@@ -17,7 +17,7 @@ from safetensors import SafetensorError
 from transformers.utils import ADAPTER_CONFIG_NAME, CONFIG_NAME
 
 from hf_klflow.model.storage.cards import place_card
-from hf_klflow.model.storage.files import ADAPTER_FILES, Source, find
+from hf_klflow.model.storage.files import ADAPTER_FILES, Source, copy_into, find
 
 logger = logging.getLogger(__name__)
 
@@ -79,10 +79,8 @@ def _in_the_way(new: Path, folder: Path, outdated: Collection[str]) -> list[Path
     if (new / "tokenizer_config.json").exists():
         found += find(folder, ["chat_template.jinja"])
     if weights and (folder / ADAPTER_CONFIG_NAME).exists() and ADAPTER_CONFIG_NAME not in outdated:
-        name = next(name for n in itertools.count(1) if not (folder / (name := f"adapter-{n}")).exists())
-        (new / name).mkdir()
-        for path in find(folder, [*ADAPTER_FILES, "tokenizer*.json", "chat_template.jinja"]):
-            (shutil.copytree if path.is_dir() else shutil.copy)(path, new / name / path.name)
+        name = next(f"adapter-{n}" for n in itertools.count(1) if not (folder / f"adapter-{n}").exists())
+        copy_into(new / name, find(folder, [*ADAPTER_FILES, "tokenizer*.json", "chat_template.jinja"]))
         logger.warning(f"The adapter in {folder} moves to {name}/ there, or it would be applied to the saved model.")
         found += find(folder, ADAPTER_FILES)
     if (new / ADAPTER_CONFIG_NAME).exists() and (folder / CONFIG_NAME).exists() and CONFIG_NAME not in outdated:

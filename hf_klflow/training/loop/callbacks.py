@@ -1,13 +1,12 @@
 """What `KLFlowTrainer` does at the events of `Trainer`'s loop."""
 
-import shutil
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from hf_klflow.model.storage.files import ADAPTER_SETTINGS, find
+from hf_klflow.model.storage.files import ADAPTER_SETTINGS, copy_into, find
 from hf_klflow.model.storage.saving import staged
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
 
@@ -59,6 +58,6 @@ class Housekeeping(TrainerCallback):
         if push := getattr(self.trainer, "push_in_progress", None):  # only a run with push_to_hub has it by now
             # Wait for the running upload, which would fail if its files changed.
             push.wait_until_done()
+        checkpoint = Path(args.output_dir, f"checkpoint-{state.global_step}")
         with staged(args.output_dir) as folder:
-            for path in find(Path(args.output_dir, f"checkpoint-{state.global_step}"), ["*.py", ADAPTER_SETTINGS]):
-                (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+            copy_into(folder, find(checkpoint, ["*.py", ADAPTER_SETTINGS]))
