@@ -28,6 +28,10 @@ class Shape(Protocol):
 
 
 def rms_norm(x: Tensor) -> Tensor:
+    if x.is_cuda and torch.is_autocast_enabled("cuda"):
+        # It adds up in float32 anyway. CUDA's autocast would also return that, and double all that follows.
+        with torch.autocast("cuda", enabled=False):
+            return F.rms_norm(x, x.shape[-1:], eps=1e-6)
     return F.rms_norm(x, x.shape[-1:], eps=1e-6)
 
 

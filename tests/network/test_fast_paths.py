@@ -1,5 +1,7 @@
 """Every tuned path beside its plain twin: dense tensors and ordinary autograd, as the method is written down."""
 
+import weakref
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -243,3 +245,20 @@ def test_flex_attention_gets_the_same_mask_in_blocks():
     assert dense[0, 0, :6].sum(-1).tolist() == [1, 2, 4, 4, 6, 6] and not dense[0, 0, :6, 6].any()
     blocks = masks.attention_masks(LlamaConfig(attn_implementation="flex_attention"), inputs, inputs)
     assert create_mask(blocks.mask_mod, 1, 1, 7, 7, device="cpu").equal(dense)
+
+
+def test_no_tile_leaves_a_tensor_behind_while_the_next_ones_are_made(monkeypatch):
+    """Small tensors that outlive their tiles keep the C allocator from using the tiles' memory again."""
+    monkeypatch.setattr(tiles, "CPU_TILE_PER_THREAD", 300)
+    embedding = tiles.SoftEmbedding(torch.randn(300, 4), torch.ones(300) / 300, 8, tiles.unfused)
+    alive, most, reduce = weakref.WeakValueDictionary(), [], embedding.reduce
+
+    def watched(weights):
+        most.append(len(alive))
+        parts = reduce(weights)
+        alive[len(most)] = parts[1]
+        return parts
+
+    embedding.reduce = watched
+    embedding(lambda tile: torch.rand(tile.stop - tile.start, 300).softmax(-1), 40)
+    assert len(most) > 4 and max(most) <= 1

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hf_klflow.network.cpu.linear import Product, linear
 from hf_klflow.network.vocabulary.kernels import nll_and_gradient
-from hf_klflow.network.vocabulary.tiles import Context, Fuse, Rows, chunks, compute_dtype, tiles, unfused
+from hf_klflow.network.vocabulary.tiles import Context, Fuse, Rows, aligned, chunks, compute_dtype, tiles, unfused
 
 
 class _FusedLoss(torch.autograd.Function):
@@ -27,22 +27,23 @@ class _FusedLoss(torch.autograd.Function):
         dtype = compute_dtype(weight)
         size = (len(weight), weight.device)
         inputs = hidden.to(dtype)
-        matrix = weight.to(dtype)
+        matrix = aligned(weight.to(dtype))
         nll = torch.empty(len(hidden), device=hidden.device)
         hidden_grad = torch.empty_like(hidden) if wanted[0] else None
         weight_grad: Tensor | None = None
         bias_grad = torch.zeros(len(weight), device=hidden.device) if wanted[2] else None
         for chunk in chunks(len(hidden), *size):
-            logits = F.linear(inputs[chunk], matrix)
+            padded = F.linear(inputs[chunk], matrix)
+            logits = padded[:, : len(weight)]
             for tile, local in tiles(chunk, *size):  # each tile of logits is replaced by its own gradient
                 extra = offset(tile) if offset else None
                 if bias is not None:
                     extra = bias.repeat(tile.stop - tile.start, 1) if extra is None else extra.add_(bias)
                 nll[tile], logits[local] = fuse(nll_and_gradient)(logits[local], extra, targets[tile])
             if hidden_grad is not None:
-                hidden_grad[chunk] = logits @ matrix
+                hidden_grad[chunk] = padded @ matrix
             if wanted[1]:
-                part = logits.T @ inputs[chunk]
+                part = (padded.T @ inputs[chunk])[: len(weight)]
                 weight_grad = part if weight_grad is None else weight_grad.float().add_(part)
             if bias_grad is not None:
                 bias_grad += logits.sum(0, dtype=torch.float32)
@@ -78,17 +79,17 @@ class Head:
 
     @cached_property
     def _frozen(self) -> Tensor | None:
-        return None if self.weight is None else self.weight.detach().to(compute_dtype(self.weight))
+        return None if self.weight is None else aligned(self.weight.detach().to(compute_dtype(self.weight)))
 
     def tiles(self, hidden: Tensor) -> Iterator[Iterator[tuple[slice, Tensor]]]:
         """The logits without a gradient: for each chunk, its tiles as (rows, float32 logits)."""
         weight = self._frozen
-        size = (hidden.shape[-1] if weight is None else len(weight), hidden.device)
+        size = (hidden.shape[-1] if self.weight is None else len(self.weight), hidden.device)
         for chunk in chunks(len(hidden), *size):
             logits = hidden[chunk]
             if weight is not None:
                 logits = self.product(logits) if self.product else linear(logits.to(weight.dtype), weight)
-            yield ((tile, self._biased(logits[local])) for tile, local in tiles(chunk, *size))
+            yield ((tile, self._biased(logits[local, : size[0]])) for tile, local in tiles(chunk, *size))
 
     @torch.compiler.disable
     def loss(self, hidden: Tensor, targets: Tensor, offset: Rows | None, fuse: Fuse = unfused) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ in Python, since their lengths depend on the batch.
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from hf_klflow.flow.geodesic import evidence, noisy_evidence, noisy_state
@@ -45,10 +46,10 @@ def bucket_winners(weights: Tensor, buckets: int) -> Tensor:
     return (best & low_bits) * buckets + torch.arange(buckets, device=weights.device)
 
 
-def reduce_weights(weights: Tensor, buckets: int | None, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """Each row's largest weight; then all the weights in `dtype`, or the bucket winners and their weights."""
+def reduce_weights(weights: Tensor, buckets: int | None, dtype: torch.dtype, padding: int) -> tuple[Tensor, ...]:
+    """Each row's largest weight; then all weights in `dtype` and `padding` zeros, or the bucket winners and theirs."""
     if not buckets:
-        return weights.amax(-1), weights.to(dtype)
+        return weights.amax(-1), F.pad(weights.to(dtype), (0, padding)) if padding else weights.to(dtype)
     tokens = bucket_winners(weights, buckets)
     values = weights.gather(-1, tokens)
     return values.amax(-1), tokens, values

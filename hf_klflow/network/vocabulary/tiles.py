@@ -5,7 +5,7 @@ small enough to stay in the processor's cache. Rows come from a function of a sl
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -22,6 +22,8 @@ Context = Any  # autograd's, which takes any attribute
 CPU_TILE_PER_THREAD = 2**17
 CPU_CHUNK = 2**25
 ACCELERATOR_CHUNK = 2**27
+GPU_KEPT_BYTES = 2**32  # of dense weights, for the embeddings' gradient. Making them again is the most costly pass.
+GPU_ALIGNMENT = 64
 
 
 class Fuse(Protocol):
@@ -53,6 +55,18 @@ def tiles(chunk: slice, vocab_size: int, device: torch.device) -> Iterator[tuple
     size = max(1, CPU_TILE_PER_THREAD // vocab_size) * torch.get_num_threads() if device.type == "cpu" else chunk.stop
     for tile in _split(chunk, size):
         yield tile, slice(tile.start - chunk.start, tile.stop - chunk.start)
+
+
+def aligned(matrix: Tensor) -> Tensor:
+    """[vocab, width], on a GPU with rows of zeros added. Its fast products need sizes that GPT-2's 50,257 is not."""
+    padding = -len(matrix) % GPU_ALIGNMENT if matrix.is_cuda and len(matrix) % 8 else 0
+    return F.pad(matrix, (0, 0, 0, padding)) if padding else matrix
+
+
+def keeps_dense_weights(count: int, vocab_size: int, device: torch.device, itemsize: int) -> bool:
+    """Whether [count, vocab] weights stay for the backward pass. Otherwise it makes them again."""
+    fits = device.type == "cuda" and count * vocab_size * itemsize <= GPU_KEPT_BYTES
+    return fits or len(chunks(count, vocab_size, device)) == 1
 
 
 def compute_dtype(weight: Tensor) -> torch.dtype:
@@ -95,21 +109,21 @@ class SoftEmbedding:
         self.unigram = unigram
         self.top_k = top_k
         self.fuse = fuse
-        self.table = table if top_k else table.to(compute_dtype(table))
+        self.table = table if top_k else aligned(table.to(compute_dtype(table)))
         if top_k:
             with torch.autocast(table.device.type, enabled=False):
                 self.mean = unigram.to(table.dtype) @ table.detach()
 
     def reduce(self, weights: Tensor) -> tuple[Tensor, ...]:
         """What `finish` needs of one tile of weights [n, vocab]. The first part is each row's largest weight."""
-        return self.fuse(reduce_weights)(weights, self.top_k, self.table.dtype)
+        return self.fuse(reduce_weights)(weights, self.top_k, self.table.dtype, len(self.table) - len(self.unigram))
 
     def finish(self, reduced: list[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
         """The products [n, width] and the largest weights [n] for consecutive tiles."""
-        peak = torch.cat([tile[0] for tile in reduced])
+        peak = _join([tile[0] for tile in reduced])
         if not self.top_k:
             return _join([tile[1] for tile in reduced]) @ self.table, peak
-        tokens, values = (torch.cat([tile[part] for tile in reduced]) for part in (1, 2))
+        tokens, values = (_join([tile[part] for tile in reduced]) for part in (1, 2))
         prior = self.unigram[tokens]
         rest = (1 - values.sum(-1)).clamp(min=0) / (1 - prior.sum(-1)).clamp(min=1e-3)
         # The unigram's mean embedding includes these tokens too, so their share of it is taken off.
@@ -118,18 +132,37 @@ class SoftEmbedding:
             return _SparseProduct.apply(self.table, self.mean, self.unigram, tokens, values, rest), peak
 
     def __call__(self, weights: Rows, count: int) -> tuple[Tensor, Tensor]:
-        size = (len(self.table), self.table.device)
+        size = (len(self.unigram), self.table.device)
 
         def mix(chunk: slice) -> tuple[Tensor, Tensor]:
-            return self.finish([self.reduce(weights(tile)) for tile, _ in tiles(chunk, *size)])
+            reduced = (self.reduce(weights(tile)) for tile, _ in tiles(chunk, *size))
+            return self.finish([_collected(reduced, chunk.stop - chunk.start)])
 
         spans = chunks(count, *size)
         if self.top_k and self.table.device.type == "cpu":
             spans = [slice(0, count)]  # what is kept of each tile is small, and one product makes one gradient
-        # The dense weights are needed for the table's gradient: past one chunk, make them again rather than keep them.
-        recompute = len(spans) > 1 and not self.top_k and self.table.requires_grad and torch.is_grad_enabled()
+        needed = not self.top_k and self.table.requires_grad and torch.is_grad_enabled()  # for the table's gradient
+        recompute = needed and not keeps_dense_weights(count, *size, self.table.itemsize)
         parts = [checkpoint(mix, span, use_reentrant=False) if recompute else mix(span) for span in spans]
         return _join([part[0] for part in parts]), _join([part[1] for part in parts])
+
+
+def _collected(pieces: Iterable[tuple[Tensor, ...]], count: int) -> tuple[Tensor, ...]:
+    """Joins the tiles' results into `count` rows as they come.
+
+    Kept until the end, each would be placed in the memory that its tile has just freed. The next tile then no longer
+    fits there, so the heap would grow by a tile each time, up to the size of all the weights.
+    """
+    whole: tuple[Tensor, ...] = ()
+    start = 0
+    for parts in pieces:
+        if len(parts[0]) == count:
+            return parts
+        whole = whole or tuple(part.new_empty(count, *part.shape[1:]) for part in parts)
+        for target, part in zip(whole, parts, strict=True):
+            target[start : start + len(part)] = part
+        start += len(parts[0])
+    return whole
 
 
 def _join(parts: list[Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.training.arguments import KLFlowTrainingArguments
-from hf_klflow.training.loop.muon import Group, muon_step
+from hf_klflow.training.loop.muon import Group, step_group
 
 # Muon's steps have a spectral norm of 1 and the embeddings start at N(0, 1), so each needs a rate of its own.
 MUON_RATIO = 5.0
@@ -65,9 +65,8 @@ class MuonWithAdamW(torch.optim.Optimizer):
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         loss = None if closure is None else closure()
         for group in self.param_groups:
-            for weight in group["params"]:
-                if group["muon"] and weight.grad is not None:
-                    muon_step(weight, self.state[weight], group)
+            if group["muon"]:
+                step_group(group, self.state)
         if self._adamw is not None:
             # This object owns the groups and the state, since loading a checkpoint or sharding replaces them.
             self._adamw.param_groups = [group for group in self.param_groups if not group["muon"]]
