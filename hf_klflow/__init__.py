@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from hf_klflow.drafting.configuration import KLFlowDrafterConfig
+from hf_klflow.drafting.drafter import KLFlowDrafter
 from hf_klflow.flow.geodesic import Geodesic
 from hf_klflow.flow.samplers.step import FreshNoise, SamplerStep
 from hf_klflow.generation.settings import KLFlowGenerationConfig
@@ -26,6 +28,8 @@ __all__ = [
     "Geodesic",
     "KLFlowConfig",
     "KLFlowDistillationTrainer",
+    "KLFlowDrafter",
+    "KLFlowDrafterConfig",
     "KLFlowGenerationConfig",
     "KLFlowModel",
     "KLFlowPipeline",

@@ -11,14 +11,24 @@ import inspect
 import logging
 import os
 from collections.abc import Callable, Mapping
-from types import ModuleType
-from typing import Any
+from types import FrameType, MethodType, ModuleType
+from typing import Any, TypeVar, cast
 
 from huggingface_hub.errors import EntryNotFoundError
 from torch import Tensor
-from transformers import AutoConfig, Pipeline, PreTrainedConfig, PreTrainedModel, pipelines
+from transformers import (
+    AutoConfig,
+    GenerationConfig,
+    GenerationMixin,
+    Pipeline,
+    PreTrainedConfig,
+    PreTrainedModel,
+    pipelines,
+)
 from transformers.models.auto import auto_factory
 from transformers.utils import cached_file, chat_template_utils, hub
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def optional_file(source: str | os.PathLike[str], name: str, **options: object) -> str | None:
@@ -220,3 +230,60 @@ def shard_embeddings_with_root(module: ModuleType, is_ours: Callable[[PreTrained
 def template_variables(template: str) -> frozenset[str]:
     """The names that a chat template reads. Only transformers' own Jinja environment can parse every template."""
     return chat_template_utils._get_template_variables(template)
+
+
+def keeps_usual_cache(model: PreTrainedModel) -> bool:
+    """False for models that make a cache of their own kind, such as a recurrent state."""
+    return model._supports_default_dynamic_cache()
+
+
+def is_users_cache(cache: object) -> bool:
+    """Whether the cache that `generate` hands to its decoding loop is one that its caller gave it."""
+    return getattr(cache, "_is_user_defined", False)
+
+
+def padding_token(config: GenerationConfig) -> int:
+    """What `generate` has chosen to follow the end of a row."""
+    return int(config._pad_token_tensor)
+
+
+def _locals_of(function: Callable[..., object]) -> Mapping[str, Any]:
+    """The variables of the innermost call of `function` that is running in this thread, if there is one."""
+    code = inspect.unwrap(function).__code__
+    frame: FrameType | None = inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals
+
+
+def arguments_of_generate() -> dict[str, Any]:
+    """`generate` keeps these from a function that is its `custom_generate`, though it gives the streamer the prompt."""
+    found = _locals_of(GenerationMixin.generate)
+    return {name: found.get(name) for name in ("streamer", "assistant_model", "synced_gpus")}
+
+
+class _GetsTokenizer:
+    def __init__(self, method: Callable[..., object]) -> None:
+        self.method = method
+        self.__doc__ = method.__doc__
+
+    def __get__(self, instance: object, owner: type) -> Callable[..., object]:
+        return self.method if instance is None else _GetsTokenizer(MethodType(self.method, instance))
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        return self.method(*args, **kwargs)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        found = _locals_of(GenerationMixin._extract_generation_mode_kwargs)
+        if "tokenizer" in found.get("generation_mode_kwargs", ()):
+            found["kwargs"]["tokenizer"] = found["generation_mode_kwargs"]["tokenizer"]
+        return inspect.signature(self.method)
+
+
+def gets_tokenizer(method: Function) -> Function:
+    """With a function as its `custom_generate`, `generate` loses its `tokenizer`, and then refuses `stop_strings`.
+
+    It reads that function's signature just then, which is when this puts the tokenizer back among the arguments.
+    """
+    return cast(Function, _GetsTokenizer(method))

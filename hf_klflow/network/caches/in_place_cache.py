@@ -1,4 +1,4 @@
-"""A cache that is written in place."""
+"""A layer of a cache that is written in place."""
 
 import torch
 from torch import Tensor
@@ -6,23 +6,50 @@ from transformers.cache_utils import DynamicLayer
 
 
 class InPlaceLayer(DynamicLayer):
-    """transformers' cache copies all of its keys in every step, which is most of a small model's time."""
+    """transformers' cache copies all of its keys in every step, which is most of a small model's time.
 
-    def __init__(self, length: int) -> None:
+    It starts with room for `length` tokens, and grows when that is full. `keys` and `values` are views of the stores.
+    """
+
+    def __init__(self, length: int = 0) -> None:
         super().__init__()
         self.length = length
-        self.store: Tensor | None = None
+        self.stores: list[Tensor] = []  # for the keys and for the values: [batch, heads, room, head_dim]
 
     def update(self, keys: Tensor, values: Tensor, *args: object, **kwargs: object) -> tuple[Tensor, Tensor]:
         start = self.get_seq_length()
         stop = start + keys.shape[2]
-        if self.store is None:
+        if not self.stores:
             self.lazy_initialization(keys, values)
-            self.store = keys.new_empty(2, *keys.shape[:2], self.length, keys.shape[3])
-        self.store[:, :, :, start:stop] = torch.stack([keys, values])
-        self.keys, self.values = self.store[:, :, :, :stop]
+            self.stores = [new.new_empty(*new.shape[:2], self.length, new.shape[3]) for new in (keys, values)]
+        if stop > self.stores[0].shape[2]:
+            self.stores = [_grown(store, start, stop + max(64, stop // 4)) for store in self.stores]
+        self.stores[0][:, :, start:stop] = keys
+        self.stores[1][:, :, start:stop] = values
+        return self._show(stop)
+
+    def _show(self, length: int) -> tuple[Tensor, Tensor]:
+        self.keys = self.stores[0][:, :, :length]
+        self.values = self.stores[1][:, :, :length]
         return self.keys, self.values
 
     def batch_select_indices(self, indices: Tensor) -> None:
-        assert self.store is not None
-        self.store = self.store[:, indices]
+        self.stores = [store.index_select(0, indices.to(store.device)) for store in self.stores]
+        self._show(self.get_seq_length())
+
+    def select_columns(self, columns: Tensor) -> None:
+        """Keeps these tokens [batch, length] of each row."""
+        for store in self.stores:
+            rows, heads, room, size = store.shape
+            starts = torch.arange(rows * heads, device=store.device).view(rows, heads, 1) * room
+            places = starts + columns.to(store.device)[:, None]
+            # Selecting from a flat list copies whole vectors, and is several times as fast as `gather`.
+            chosen = store.view(-1, size).index_select(0, places.flatten())
+            store[:, :, : columns.shape[1]] = chosen.view(rows, heads, -1, size)
+        self._show(columns.shape[1])
+
+
+def _grown(store: Tensor, used: int, room: int) -> Tensor:
+    grown = store.new_empty(*store.shape[:2], room, store.shape[3])
+    grown[:, :, :used] = store[:, :, :used]
+    return grown

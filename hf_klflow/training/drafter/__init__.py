@@ -1,0 +1,1 @@
+"""Training a drafter on its parent's own answers."""
