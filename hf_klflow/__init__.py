@@ -15,7 +15,12 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
 
 if TYPE_CHECKING:
-    from hf_klflow.training import KLFlowDistillationTrainer, KLFlowTrainer, KLFlowTrainingArguments
+    from hf_klflow.training import (
+        KLFlowDistillationTrainer,
+        KLFlowDrafterTrainer,
+        KLFlowTrainer,
+        KLFlowTrainingArguments,
+    )
 
 __version__ = "0.3.0"
 __all__ = [
@@ -30,6 +35,7 @@ __all__ = [
     "KLFlowDistillationTrainer",
     "KLFlowDrafter",
     "KLFlowDrafterConfig",
+    "KLFlowDrafterTrainer",
     "KLFlowGenerationConfig",
     "KLFlowModel",
     "KLFlowPipeline",
@@ -49,6 +55,6 @@ _register()
 
 def __getattr__(name: str) -> type:
     """Training is imported on first use, because `Trainer` and `datasets` take seconds to load."""
-    if name in ("KLFlowDistillationTrainer", "KLFlowTrainer", "KLFlowTrainingArguments"):
+    if name in ("KLFlowDistillationTrainer", "KLFlowDrafterTrainer", "KLFlowTrainer", "KLFlowTrainingArguments"):
         return getattr(importlib.import_module(".training", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

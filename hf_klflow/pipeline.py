@@ -1,8 +1,11 @@
 """The "kl-flow-generation" pipeline. It takes and returns what the text-generation pipeline does, and fills gaps."""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from transformers import CompileConfig, Pipeline, PreTrainedTokenizerBase
@@ -11,12 +14,15 @@ from transformers.utils.chat_template_utils import Chat
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
+from hf_klflow.drafting.configuration import KLFlowDrafterConfig
+from hf_klflow.drafting.decoder import drafting_for, with_drafter
+from hf_klflow.drafting.drafter import KLFlowDrafter, check_draft_length
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.items import Item, ItemMaker, refuse_template_arguments
 from hf_klflow.generation.precedence import resolve_settings
-from hf_klflow.generation.records import Record, RecordMaker
+from hf_klflow.generation.records import Record, RecordMaker, drafting_report
 from hf_klflow.generation.sequence_state import Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
@@ -39,6 +45,8 @@ _CALL = (
     "stopping_criteria",
     "compile_config",
     "fast_path",
+    "drafter",
+    "num_draft_tokens",
 )
 
 
@@ -88,6 +96,9 @@ class KLFlowPipeline(Pipeline):
         streamer: A `TextDiffusionStreamer` shows each step's draft.
         fast_path: On a CPU, wide models run on int8 or float16 copies of their weights. False turns that off, "rough"
             is faster and less exact, and "float16" is as good as exact.
+        drafter: For a causal model that is run as it is: a `KLFlowDrafter`, its name or folder, or "lookup". The text
+            is the same, in fewer calls, and each result has `tokens_per_call`. See docs/drafting.md.
+        num_draft_tokens: Fixes the length of a draft. By default the length follows what pays.
         progress_bar: Show the steps on standard error.
         split_between_processes: Under `accelerate launch`, share the inputs between the processes, which must all make
             the same call. Each gets every result, as one process alone would have made it.
@@ -104,10 +115,12 @@ class KLFlowPipeline(Pipeline):
         kwargs.pop("local_files_only", None)  # `pipeline` has used it, and passes it on
         self._codec = TextCodec(tokenizer, model.config.vocab_size)
         self._fast_path = FastPath()
+        self._drafters: dict[str, KLFlowDrafter] = {}  # by name
         super().__init__(model, tokenizer, **kwargs)
         self._default_mode = self._forward_params.pop("fast_path", True)
         self._own_settings = _take_settings(self._forward_params)
         self.resolve_settings()  # so that a mistake shows at once
+        self._with_drafter(**self._drafter_options)
         self.task: str = _Task(TASK) if self.task in ("", TASK) else self.task
 
     @property
@@ -124,6 +137,7 @@ class KLFlowPipeline(Pipeline):
             preprocess, forward, postprocess = sort_arguments(kwargs, self.tokenizer)
             add_template_arguments(preprocess, {n: forward.pop(n) for n in list(forward) if self._is_for_template(n)})
             check_mode(forward.get("fast_path", True))
+            check_draft_length(forward.get("num_draft_tokens"))
         return preprocess, forward, postprocess
 
     def _is_for_template(self, name: str) -> bool:
@@ -196,8 +210,29 @@ class KLFlowPipeline(Pipeline):
         mode = self._default_mode if fast_path is None else fast_path
         return self._fast_path.view(model, self._codec, settings.cache_implementation != "static" and mode)
 
+    @property
+    def _drafter_options(self) -> dict[str, Any]:
+        return {name: self._forward_params.get(name) for name in ("drafter", "num_draft_tokens")}
+
+    def _with_drafter(
+        self, drafter: KLFlowDrafter | Source | None, num_draft_tokens: int | None
+    ) -> Callable[[Decoder, Sequence[Request]], Decoder] | None:
+        if drafter is None:
+            if num_draft_tokens is not None and self._drafter_options["drafter"] is None:
+                raise ValueError("num_draft_tokens needs a drafter. drafter='lookup' works without training.")
+            return None
+        if isinstance(drafter, str | os.PathLike):
+            if (name := os.fspath(drafter)) not in self._drafters:
+                self._drafters[name] = KLFlowDrafter.from_pretrained(name)
+            drafter = self._drafters[name]
+        if getattr(getattr(drafter, "config", None), "model_type", None) != KLFlowDrafterConfig.model_type:
+            raise TypeError(f"drafter must be a KLFlowDrafter, its name, or 'lookup', but is {type(drafter).__name__}.")
+        model = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
+        return functools.partial(with_drafter, drafting_for(drafter, model), num_draft_tokens)
+
     def decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
         """What writes a batch, for a server that starts and ends each sequence by itself."""
+        call_options = dataclasses.replace(call_options, with_drafter=self._with_drafter(**self._drafter_options))
         return self._writer(settings)._decoder(requests, settings, call_options)
 
     def _forward(
@@ -211,12 +246,16 @@ class KLFlowPipeline(Pipeline):
         stopping_criteria: Sequence[Criterion] | None = None,
         compile_config: CompileConfig | None = None,
         fast_path: Mode | None = None,
+        drafter: KLFlowDrafter | Source | None = None,
+        num_draft_tokens: int | None = None,
         **named: object,
     ) -> list[Item]:
         settings = settings or self.resolve_settings(**named)
         call_options = CallOptions(
             streamer, progress_bar, logits_processor, stopping_criteria, self._codec, compile_config
         )
+        with _ending_on_error(streamer):
+            call_options.with_drafter = self._with_drafter(drafter, num_draft_tokens)
         requests = [item["request"] for item in batch]
         outputs = iter(self._writer(settings, fast_path)._write(requests, settings, seed, call_options))
         return [{**item, "outputs": list(itertools.islice(outputs, settings.num_return_sequences))} for item in batch]
@@ -232,13 +271,17 @@ class KLFlowPipeline(Pipeline):
         outputs = item["outputs"]
         if return_tensors:
             return [
-                {"generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]])} for o in outputs
+                {
+                    "generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]]),
+                    **drafting_report(o),
+                }
+                for o in outputs
             ]
         tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
         maker = RecordMaker(self._codec, skip_special_tokens, tidy)
         if outputs[0].has_gaps:
             return [maker.filled(item, output) for output in outputs]
-        return [maker.record(item, output, return_full_text) for output in outputs]
+        return [maker.record(item, output, return_full_text) | drafting_report(output) for output in outputs]
 
     def get_iterator(
         self,

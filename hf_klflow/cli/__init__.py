@@ -16,6 +16,7 @@ COMMANDS = {
     "generate": "continue a prompt, answer it, or fill its gaps",
     "train": "train or fine-tune a model",
     "distill": "teach a model to write in fewer network calls",
+    "train-drafter": "train a drafter, which makes a causal model faster and leaves its text as it is",
     "eval": "measure how good a model is",
     "demo": "serve a page that shows text forming",
     "serve": "answer OpenAI's clients on this machine",

@@ -11,16 +11,17 @@ import jinja2
 import torch
 from accelerate import PartialState
 
-from hf_klflow.cli.models import load_model, load_tokenizer, parse_device
+from hf_klflow.cli.models import load_drafter, load_model, load_tokenizer, parse_device
 from hf_klflow.cli.terminal import DraftView, printable
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
+from hf_klflow.drafting.drafter import LOOKUP, check_draft_length
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
 from hf_klflow.generation.decoders import DECODERS
 from hf_klflow.generation.records import Record
 from hf_klflow.generation.settings import KLFlowGenerationConfig
-from hf_klflow.model.bundled import BUNDLED, DEFAULT
+from hf_klflow.model.bundled import BUNDLED, DEFAULT, DRAFTER
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import REASONING
@@ -50,13 +51,25 @@ FAST_PATHS = {"on": True, "off": False, "rough": "rough", "float16": "float16"}
 _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled") -> None:
-    """A server's clients name its model and a script compares its scores, so those commands keep their default."""
+def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled", drafters: bool = False) -> None:
+    """A server's clients name its model and a script compares its scores, so those commands keep their default.
+
+    With `drafters`, the command calls `choose_model`.
+    """
     parser.add_argument(
         "--model",
-        default=default,
-        help=f"a folder, a Hub name, or one of {', '.join(BUNDLED)} (default: %(default)s)",
+        default=None if drafters else default,
+        help=f"a folder, a Hub name, or one of {', '.join(BUNDLED)} (default: {default})",
     )
+    if drafters:
+        parser.add_argument(
+            "--drafter",
+            help=f"makes a causal model faster: a folder, a Hub name, {DRAFTER}, or {LOOKUP}, which needs no training. "
+            "Without --model, the drafter names its parent",
+        )
+        parser.add_argument(
+            "--num-draft-tokens", type=int, metavar="N", help="fixes the length of a draft (default: what pays)"
+        )
     parser.add_argument("--tokenizer", help="a folder or Hub name (default: the model's)")
     parser.add_argument("--device", help="such as cpu or cuda:0 (default: the best there is)")
     parser.add_argument(
@@ -87,6 +100,19 @@ def given_settings(args: argparse.Namespace, **fixed: object) -> dict[str, objec
     return settings
 
 
+def choose_model(args: argparse.Namespace, default: str) -> None:
+    """Loads the drafter, and unless a model is named, takes its parent."""
+    check_draft_length(args.num_draft_tokens)
+    if args.drafter is not None:
+        args.drafter = load_drafter(args.drafter)
+        if not (args.model or args.drafter.config.parent_name):
+            raise ValueError("This drafter names no parent. Name a causal model with --model.")
+        args.model = args.model or args.drafter.config.parent_name
+    elif args.num_draft_tokens is not None:
+        raise ValueError(f"--num-draft-tokens needs --drafter. The drafter {LOOKUP} works without training.")
+    args.model = default if args.model is None else args.model
+
+
 def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
     device = parse_device(args.device) if args.device else default_device()
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:  # under `accelerate launch` or `torchrun`
@@ -101,15 +127,16 @@ def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
             model.bfloat16() if model.config.hidden_size >= BF16_WIDTH and not model.config.parent else model.float()
         )
     tokenizer = load_tokenizer(args.tokenizer or args.model)
-    fast_path = FAST_PATHS[args.fast_path]
-    return KLFlowPipeline(model.to(device), tokenizer, device=device, split_between_processes=True, fast_path=fast_path)
+    options = {name: value for name in ("drafter", "num_draft_tokens") if (value := vars(args).get(name)) is not None}
+    options |= {"split_between_processes": True, "fast_path": FAST_PATHS[args.fast_path]}
+    return KLFlowPipeline(model.to(device), tokenizer, device=device, **options)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "prompts", nargs="*", metavar="PROMPT", help="<mask> marks a gap; - reads standard input (default: empty)"
     )
-    add_model_arguments(parser, DEFAULT)
+    add_model_arguments(parser, DEFAULT, drafters=True)
     parser.add_argument("--chat", action="store_true", help="send each prompt as a user's message, and print the reply")
     parser.add_argument("--system", help="a system message before it; implies --chat")
     parser.add_argument(
@@ -176,6 +203,7 @@ def run(args: argparse.Namespace) -> None:
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
     if len(prompts) > 2 and all(prompt.isalpha() for prompt in prompts):
         print(f"Each of these {len(prompts)} words is a prompt. For one prompt, put them in quotes.", file=sys.stderr)
+    choose_model(args, DEFAULT)
     pipe = load_pipeline(args)
     sequences = args.num_return_sequences or pipe.model.generation_config.num_return_sequences
     terminal = sys.stdout.isatty() and not args.json
@@ -205,6 +233,8 @@ def run(args: argparse.Namespace) -> None:
                 _print(record, terminal, first=not number)
             if notice := _notice(record, "" if answers else prompt, may_need_chat):
                 print(notice, file=sys.stderr)
+            if "tokens_per_call" in record and not args.json:
+                print(f"({record['tokens_per_call']:.2f} tokens for each call of the model)", file=sys.stderr)
     except jinja2.TemplateError as error:
         raise ValueError(f"The model's chat template refuses these messages: {error}") from error
     if args.count_calls:

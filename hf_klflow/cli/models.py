@@ -9,14 +9,17 @@ from transformers import AutoTokenizer, PreTrainedTokenizerBase
 from transformers.utils import cached_file, logging
 
 from hf_klflow.common.upstream import optional_file
+from hf_klflow.drafting.drafter import KLFlowDrafter
 from hf_klflow.model.adapters.files import tokenizer_source
-from hf_klflow.model.bundled import BUNDLED
+from hf_klflow.model.bundled import BUNDLED, BUNDLED_DRAFTER, DRAFTER
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.storage.files import find
 
 
 def locate(name: str, what: str = "model") -> str:
     """`name` as `from_pretrained` takes it. A mistyped folder fails here, rather than after retries on the Hub."""
+    if name == DRAFTER:
+        raise ValueError(f"{name} is a drafter, and no {what}. Pass it as --drafter.")
     path = BUNDLED.get(name) or os.path.expanduser(name)
     if os.path.isdir(path):
         return path
@@ -53,6 +56,12 @@ def load_model(name: str, **options: object) -> KLFlowModel:
     except OSError as error:
         raise FileNotFoundError(f"{name} is not a folder, and no such model could be fetched from the Hub.") from error
     return KLFlowModel.from_pretrained(path, **options)
+
+
+def load_drafter(name: str) -> KLFlowDrafter:
+    path = BUNDLED_DRAFTER if name == DRAFTER else locate(name, "drafter")
+    logging.disable_progress_bar()
+    return KLFlowDrafter.from_pretrained(path)
 
 
 def parse_device(name: str) -> torch.device:

@@ -1,4 +1,4 @@
-"""What `klflow train` and `klflow distill` share: their flags, the data, resuming, saving and the report."""
+"""What the commands that train share: their flags, the data, resuming, saving and the report."""
 
 import argparse
 import contextlib
@@ -27,7 +27,9 @@ from hf_klflow.data import load_data
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.training import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.training.batches.examples import Data, Examples
+from hf_klflow.training.drafter.trainer import NOT_FOR_DRAFTERS
 from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, holds_work, last_whole_checkpoint
+from hf_klflow.training.loop.run import RunTrainer
 from hf_klflow.training.reports.model_card import is_hub_name
 from hf_klflow.training.reports.progress import Progress
 
@@ -49,6 +51,8 @@ _IN_HELP = {
     *("output_dir", "max_steps", "num_train_epochs", "gradient_accumulation_steps", "eval_steps", "seed", "bf16"),
     "gradient_checkpointing",
 } - {"logging_first_step"}
+_REPORTED = ["train_runtime", "train_loss", "eval_loss", "eval_nll_bound"]
+_REPORTED += ["eval_tokens_per_call", "eval_tokens_per_call_sampled"]
 _LENGTHS = ("max_steps", "num_train_epochs")
 SMALL_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
@@ -73,16 +77,17 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add_source_arguments(parser)
 
 
-def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+def add_run_arguments(parser: argparse.ArgumentParser, for_drafter: bool = False) -> None:
     """These come last, since they clear every default."""
     parser.add_argument(
         "--resume", action="store_true", help="continue from the output folder's last checkpoint, if any"
     )
-    parser.add_argument("--lora-rank", type=int, metavar="R", help="train a LoRA adapter of this rank on --model")
+    if not for_drafter:
+        parser.add_argument("--lora-rank", type=int, metavar="R", help="train a LoRA adapter of this rank on --model")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("training")
     for action in HfArgumentParser(KLFlowTrainingArguments, add_help=False)._actions:
-        if action.dest not in _IN_HELP:
+        if action.dest not in _IN_HELP or (for_drafter and action.dest in NOT_FOR_DRAFTERS):
             action.help = argparse.SUPPRESS
         action.option_strings.sort(key=lambda flag: "_" in flag)
         action.metavar = "X"
@@ -122,7 +127,7 @@ def check(args: argparse.Namespace) -> None:
     for name in ("output_dir", "resume_from_checkpoint"):  # a shell leaves the ~ of `--flag=~/run` alone
         if path := getattr(args, name):
             setattr(args, name, os.path.expanduser(path))
-    if args.lora_rank is not None:
+    if getattr(args, "lora_rank", None) is not None:
         check_integer("--lora-rank", args.lora_rank, 1)
         if not args.model:
             raise ValueError("--lora-rank needs --model: an adapter changes a model that is trained already.")
@@ -149,7 +154,7 @@ def _way_on(folder: str) -> str:
     return f"--resume goes on from {last}." if last else "No checkpoint was saved yet."
 
 
-def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardNames) -> dict[str, object]:
+def _train_and_save(trainer: RunTrainer, checkpoint: str | None, names: CardNames) -> dict[str, object]:
     folder = trainer.args.output_dir
     progress = Progress()
     for callback in (PrinterCallback, ProgressCallback):
@@ -166,7 +171,7 @@ def _train_and_save(trainer: KLFlowTrainer, checkpoint: str | None, names: CardN
     finally:
         progress.close()
     trainer.save_model(_internal_call=True)  # before anything else can fail, and without a push yet
-    if trainer.eval_dataset is not None:
+    if trainer.eval_dataset is not None and isinstance(trainer, KLFlowTrainer):  # a drafter was measured already
         done = [
             log for log in trainer.state.log_history if "eval_loss" in log and log["step"] == trainer.state.global_step
         ]
@@ -240,20 +245,15 @@ def choose_steps(
     )
 
 
-def train_and_report(
-    trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: str | None, inputs: RunInputs
-) -> None:
+def train_and_report(trainer: RunTrainer, args: argparse.Namespace, checkpoint: str | None, inputs: RunInputs) -> None:
     with contextlib.redirect_stdout(sys.stderr):  # peft and Trainer print
         metrics = _train_and_save(trainer, checkpoint, _card_names(args))
-        show_sample(trainer, inputs.rows if inputs.validation is None else inputs.validation)
+        if isinstance(trainer, KLFlowTrainer):
+            show_sample(trainer, inputs.rows if inputs.validation is None else inputs.validation)
     result = {
         "output_dir": args.output_dir,
         "steps": trainer.state.global_step,
         "parameters": trainer.model.num_parameters(),
     }
-    result |= {
-        name: metrics[name]
-        for name in ("train_runtime", "train_loss", "eval_loss", "eval_nll_bound")
-        if name in metrics
-    }
+    result |= {name: metrics[name] for name in _REPORTED if name in metrics}
     print(json.dumps(result) if args.json else "\n".join(f"{name}: {value}" for name, value in result.items()))

@@ -4,17 +4,18 @@ import argparse
 import contextlib
 import socket
 
-from hf_klflow.cli.generate import add_model_arguments, add_settings, given_settings, load_pipeline
+from hf_klflow.cli.generate import add_model_arguments, add_settings, choose_model, given_settings, load_pipeline
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.extras import require
 from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 
+DEFAULT = "bundled"
 GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser)
+    add_model_arguments(parser, DEFAULT, drafters=True)
     parser.add_argument("--port", type=int, default=8000, help="0 takes any free one (default: 8000)")
     parser.add_argument("--host", default="127.0.0.1", help="where to listen (default: 127.0.0.1, this machine alone)")
     parser.add_argument(
@@ -44,6 +45,7 @@ def run(args: argparse.Namespace) -> None:
     from hf_klflow.integrations.server import build_app
 
     with _listen(args.host, args.port) as listener:
+        choose_model(args, DEFAULT)
         pipe = load_pipeline(args)
         change_saved_settings(pipe.model, settings)
         app = build_app(pipe, args.model, args.batch_size, args.max_requests)

@@ -48,6 +48,7 @@ def load_data(
             from the training rows.
         columns: Where the fields are, as in `{"prompt": "translation.de", "completion": "translation.en"}`.
             "2" is the second column. "context" names a column that follows the prompt, or is "" for none.
+            With "" as the "completion", prompts and chats need no answers.
         config_name: The configuration of a Hub dataset.
         split: The split to train on, if not "train".
         encoding: The encoding of text files that have no byte-order mark.

@@ -1,6 +1,5 @@
 """`KLFlowDrafter`, and `speculate`, which puts it into any causal model's `generate`."""
 
-import os
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,17 +12,21 @@ from transformers.generation import GenerateDecoderOnlyOutput
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import arguments_of_generate, gets_tokenizer
+from hf_klflow.drafting.bound import Bound, ReadyDrafter
 from hf_klflow.drafting.configuration import KLFlowDrafterConfig
 from hf_klflow.drafting.generate_texts import GenerateTexts
-from hf_klflow.drafting.guesser import Bound, NetworkGuesser
+from hf_klflow.drafting.guesser import NetworkGuesser
 from hf_klflow.drafting.lookup import LookupGuesser
 from hf_klflow.drafting.network import DraftLayer
 from hf_klflow.drafting.pace import Pace, Record, Records
 from hf_klflow.drafting.parent import plain_call, positions_of
 from hf_klflow.drafting.refusals import check_call, check_can_go_back, check_same_rotation, refusal
 from hf_klflow.drafting.rounds import Guesser, write_in_rounds
-from hf_klflow.model.storage.files import hub_options
+from hf_klflow.model.storage.cards import hand_down_card, inherit_card
+from hf_klflow.model.storage.files import Source, at_home, hub_options
+from hf_klflow.model.storage.pushing import staged_and_pushed
 from hf_klflow.network.caches.token_cache import TokenCache
+from hf_klflow.network.cpu.stacks import Fingerprint
 
 LOOKUP = "lookup"
 MOST_DRAFT_TOKENS = 64
@@ -34,15 +37,26 @@ def check_draft_length(num_draft_tokens: object) -> None:
         check_integer("num_draft_tokens", num_draft_tokens, 0, MOST_DRAFT_TOKENS)
 
 
+class Yield(NamedTuple):
+    """New tokens and calls of the parent. In a batch, each row counts the calls that served it."""
+
+    tokens: int
+    calls: int
+
+    @property
+    def tokens_per_call(self) -> float:
+        return self.tokens / max(self.calls, 1)
+
+
 class Drafting(NamedTuple):
     """A drafter that is ready for one parent, and what it has learnt there of what pays."""
 
     config: KLFlowDrafterConfig
-    bound: Bound | None
+    network: ReadyDrafter | None
     records: Records
 
     def guesser(self, rows: int) -> Guesser:
-        return LookupGuesser() if self.bound is None else NetworkGuesser(self.bound, rows)
+        return LookupGuesser() if self.network is None else NetworkGuesser(self.network, rows)
 
     def pace(self, num_draft_tokens: int | None) -> Pace:
         if num_draft_tokens is None:
@@ -57,13 +71,12 @@ class KLFlowDrafter(PreTrainedModel):
         parent.generate(**inputs, custom_generate=drafter.speculate)
 
     Attributes:
-        tokens_per_call: In the latest call of `speculate`, the mean number of tokens that a row got from each call of
-            the parent.
+        last_run: The `tokens`, `calls` and `tokens_per_call` of the latest call of `speculate`.
     """
 
     config: KLFlowDrafterConfig
     token_counts: Tensor  # in the answers that it was trained on
-    tokens_per_call: float | None = None
+    last_run = Yield(0, 0)
 
     def __init__(self, config: KLFlowDrafterConfig) -> None:
         super().__init__(config)
@@ -75,11 +88,11 @@ class KLFlowDrafter(PreTrainedModel):
         """The layers initialise themselves."""
 
     @classmethod
-    def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike[str], **kwargs: object) -> Self:
+    def from_pretrained(cls, pretrained_model_name_or_path: Source, **kwargs: object) -> Self:
         """Loads a drafter from a folder or the Hub. The name "lookup" gives prompt lookup, which needs no training."""
-        name = pretrained_model_name_or_path
-        if name == LOOKUP:
+        if pretrained_model_name_or_path == LOOKUP:
             return cls(KLFlowDrafterConfig(name_or_path=LOOKUP)).eval()
+        name = at_home(pretrained_model_name_or_path)
         kind = KLFlowDrafterConfig.get_config_dict(name, **hub_options(kwargs))[0].get("model_type")
         if kind != KLFlowDrafterConfig.model_type:
             found = f"a model of the type {kind!r}" if kind else "no config.json of one"
@@ -89,7 +102,14 @@ class KLFlowDrafter(PreTrainedModel):
         drafter, info = super().from_pretrained(name, output_loading_info=True, **kwargs)
         if missing := sorted(info["missing_keys"]):
             raise ValueError(f"The drafter at {name} lacks {len(missing)} weights ({', '.join(missing[:3])}).")
+        inherit_card(drafter, name)
         return (drafter, info) if wants_info else drafter
+
+    def save_pretrained(self, save_directory: Source, push_to_hub: bool = False, **kwargs: object) -> None:
+        """As for any model. A save that fails leaves what the folder held."""
+        with staged_and_pushed(self, save_directory, push_to_hub, kwargs) as folder:
+            super().save_pretrained(folder, **kwargs)
+            hand_down_card(self, folder)
 
     def commonest_tokens(self, count: int) -> Tensor:
         """Among equally common tokens the lower ids come first, since tokenizers number the common ones first."""
@@ -100,22 +120,25 @@ class KLFlowDrafter(PreTrainedModel):
         assert self.layer is not None
         return work(self.layer)
 
-    def for_parent(self, parent: PreTrainedModel) -> Drafting:
+    def _for_parent(self, parent: PreTrainedModel) -> Drafting:
         """Checks that the two fit, and moves the drafter to the device of the parent's head."""
         check_can_go_back(parent)
         self.config.check_parent(parent)
-        head = parent.get_output_embeddings().weight
-        if self.layer is not None:
-            if head.is_meta or parent.get_input_embeddings().weight.is_meta:
-                raise refusal("it reads the parent's embeddings and head, which are offloaded. Use 'lookup'")
-            self.to(head.device)
         kept = _PREPARED.setdefault(self, weakref.WeakKeyDictionary())
-        state = (head.device, head.dtype, self.token_counts.sum().item(), [each.dtype for each in self.buffers()])
-        if parent not in kept or kept[parent][0] != state:
-            shortlist = self.commonest_tokens(self.config.shortlist_size)
-            bound = None if self.layer is None else Bound(self.config, self.layer, shortlist, parent)
-            kept[parent] = (state, Drafting(self.config, bound, defaultdict(Record)))
-        return kept[parent][1]
+        if self.layer is None:
+            return kept.setdefault(parent, (None, Drafting(self.config, None, defaultdict(Record))))[1]
+        head = parent.get_output_embeddings().weight
+        if head.is_meta or parent.get_input_embeddings().weight.is_meta:
+            raise refusal("it reads the parent's embeddings and head, which are offloaded. Use 'lookup'")
+        self.to(head.device)
+        weights = Fingerprint.of([self.layer])
+        earlier, drafting = kept.get(parent, (None, None))
+        if drafting is None or earlier is None or not earlier.matches(weights):
+            bound = Bound(self.config, self.layer, parent)
+            ready = ReadyDrafter(bound, self.commonest_tokens(self.config.shortlist_size))
+            drafting = Drafting(self.config, ready, defaultdict(Record))
+            kept[parent] = (weights, drafting)
+        return drafting
 
     @gets_tokenizer
     @torch.no_grad()
@@ -138,7 +161,7 @@ class KLFlowDrafter(PreTrainedModel):
         streamer = called_with.get("streamer")
         try:
             check_draft_length(num_draft_tokens)
-            drafting = self.for_parent(model)
+            drafting = self._for_parent(model)
             check_call(generation_config, model_kwargs, called_with)
             check_same_rotation(model, generation_config.max_length - 1)
             parent = TokenCache(plain_call(model, self.config.parent_layers or ()))
@@ -155,7 +178,7 @@ class KLFlowDrafter(PreTrainedModel):
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
             if streamer is not None:
                 streamer.end()
-        self.tokens_per_call = sum(length - texts.start for length in texts.lengths) / calls
+        self.last_run = Yield(sum(length - texts.start for length in texts.lengths), calls)
         sequences = texts.ids[:, : texts.final_length].contiguous()
         if generation_config.return_dict_in_generate:
             return GenerateDecoderOnlyOutput(sequences=sequences, scores=texts.scores, logits=texts.logits)
@@ -163,4 +186,5 @@ class KLFlowDrafter(PreTrainedModel):
 
 
 # Kept outside the drafters, so that they can be copied and pickled.
-_PREPARED = weakref.WeakKeyDictionary[KLFlowDrafter, weakref.WeakKeyDictionary[nn.Module, tuple[object, Drafting]]]()
+_ForParents = weakref.WeakKeyDictionary[nn.Module, tuple[Fingerprint | None, Drafting]]
+_PREPARED = weakref.WeakKeyDictionary[KLFlowDrafter, _ForParents]()

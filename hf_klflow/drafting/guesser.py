@@ -1,14 +1,14 @@
 """A trained drafter at work on one batch: its context, the tokens that it guesses among, and its two schedules."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from hf_klflow.drafting.configuration import KLFlowDrafterConfig
-from hf_klflow.drafting.network import Context, DraftLayer, Relations, soft_embeddings
+from hf_klflow.drafting.bound import ReadyDrafter
+from hf_klflow.drafting.network import Context, Relations, soft_embeddings
 from hf_klflow.drafting.pace import Guess
 from hf_klflow.drafting.rounds import Choose, Guesser
 from hf_klflow.network.batch import upload
@@ -16,53 +16,19 @@ from hf_klflow.network.batch import upload
 GROWTH = 128  # entries of context
 
 
-class Head:
-    """Some rows of the parent's head, as a function from last states to logits."""
-
-    def __init__(self, head: nn.Module, ids: Tensor, scale: float, like: Tensor) -> None:
-        self.ids = ids
-        index = ids.to(head.weight.device)
-        self.weight = head.weight.detach()[index].to(like) * scale
-        bias = getattr(head, "bias", None)
-        self.bias = None if bias is None else bias.detach()[index].to(like) * scale
-
-    def __call__(self, states: Tensor) -> Tensor:
-        return F.linear(states, self.weight, self.bias)
-
-
-class Bound:
-    """What a drafter needs of its parent, prepared once. `layer` and `common` may be swapped for faster ones."""
-
-    def __init__(self, config: KLFlowDrafterConfig, layer: DraftLayer, shortlist: Tensor, parent: nn.Module) -> None:
-        self.config = config
-        self.layer = layer
-        self.like = layer.standardize_states.mean
-        self.embeddings = parent.get_input_embeddings()
-        self.head = parent.get_output_embeddings()
-        self.shortlist = shortlist
-        self.columns = {token: column for column, token in enumerate(shortlist.tolist())}
-        self.common: Callable[[Tensor], Tensor] = self.head_for(shortlist)
-
-    def head_for(self, ids: Tensor) -> Head:
-        return Head(self.head, ids, self.config.logit_scale, self.like)
-
-    def embed(self, tokens: Tensor) -> Tensor:
-        weight = self.embeddings.weight.detach()
-        return F.embedding(tokens.to(weight.device), weight).to(self.like)
-
-
 class NetworkGuesser(Guesser):
     """The states are only collected until a draft is asked for, so a drafter that is not used costs nothing."""
 
-    def __init__(self, bound: Bound, rows: int) -> None:
-        self.bound = bound
+    def __init__(self, drafter: ReadyDrafter, rows: int) -> None:
+        self.drafter = drafter
+        self.bound = bound = drafter.bound
         self.unread: list[list[Tensor]] = [[] for _ in range(rows)]
         self.lengths = [0] * rows  # the entries of each row
-        self.tokens = bound.shortlist.new_zeros(rows, 0, 3)  # each entry's own token, the next, and that one's column
+        self.tokens = drafter.shortlist.new_zeros(rows, 0, 3)  # each entry's own token, the next, and that one's column
         self.keys_and_values = bound.like.new_zeros(rows, 0, 2 * bound.config.head_dim)
         self.rare: dict[int, int] = {}  # the columns of the texts' tokens that are not on the shortlist
-        self.rare_head = bound.head_for(bound.shortlist[:0])
-        self.ids = bound.shortlist
+        self.rare_head = bound.head_for(drafter.shortlist[:0])
+        self.ids = drafter.shortlist
 
     def read(self, states: Sequence[Tensor]) -> None:
         for unread, more in zip(self.unread, states, strict=True):
@@ -76,11 +42,11 @@ class NetworkGuesser(Guesser):
         self.keys_and_values = self.keys_and_values[index]
 
     def _column(self, token: int) -> int:
-        common = self.bound.columns
+        common = self.drafter.columns
         return common[token] if token in common else self.rare.setdefault(token, len(common) + len(self.rare))
 
     def _logits(self, states: Tensor) -> Tensor:
-        return torch.cat([self.bound.common(states), self.rare_head(states)], -1)
+        return torch.cat([self.drafter.head(states), self.rare_head(states)], -1)
 
     def _catch_up(self, texts: Sequence[list[int]]) -> tuple[Tensor, Context, Relations]:
         """Adds what is unread to the context. Each row's last entry [batch, 1, W] is the input of its first guess."""
@@ -96,7 +62,7 @@ class NetworkGuesser(Guesser):
         self.lengths = [len(text) - 1 for text in texts]
         if len(self.rare) > len(self.rare_head.ids):
             self.rare_head = bound.head_for(upload(list(self.rare), device))
-            self.ids = torch.cat([bound.shortlist, self.rare_head.ids])
+            self.ids = torch.cat([self.drafter.shortlist, self.rare_head.ids])
         length = max(self.lengths)
         if (lacking := length - self.tokens.shape[1]) > 0:
             self.tokens = F.pad(self.tokens, (0, 0, 0, lacking + GROWTH))
@@ -105,9 +71,9 @@ class NetworkGuesser(Guesser):
         added = upload(new, device)
         states = torch.cat([states for unread in self.unread for states in unread]).to(bound.like)
         self.unread = [[] for _ in texts]
-        entries = bound.layer.entries(states, bound.embed(added[:, 3]))
+        entries = self.drafter.layer.entries(states, bound.embed(added[:, 3]))
         self.tokens[added[:, 0], added[:, 1]] = added[:, 2:]
-        self.keys_and_values[added[:, 0], added[:, 1]] = bound.layer.keys_and_values(entries)
+        self.keys_and_values[added[:, 0], added[:, 1]] = self.drafter.layer.keys_and_values(entries)
         text = torch.cat([self.tokens[:, :1, 0], self.tokens[:, :length, 1]], 1)
         context = Context(text, *self.keys_and_values[:, :length].chunk(2, -1), self.tokens[:, :length, 2])
         return entries[lasts, None], context, Relations.of(text, added[lasts, 1:2])
@@ -117,7 +83,7 @@ class NetworkGuesser(Guesser):
         if self.bound.config.num_flow_steps:
             yield from self._all_at_once(x, context, relations, choose, most)
             return
-        layer = self.bound.layer
+        layer = self.drafter.layer
         for offset in range(most):
             hidden, _, logits = layer(x, context, relations, self._logits)
             columns, probabilities = choose(logits[:, 0], self.ids, offset)
@@ -130,7 +96,7 @@ class NetworkGuesser(Guesser):
         self, first: Tensor, context: Context, relations: Relations, choose: Choose, most: int
     ) -> Iterator[Guess]:
         """Each call guesses every open place from the last call's soft guess of the place before, and settles one."""
-        layer = self.bound.layer
+        layer = self.drafter.layer
         count = min(most, self.bound.config.max_draft_tokens)
         x = torch.cat([first, layer.blank(first[:, 0], count - 1)], 1)
         relations = relations.continued(count)

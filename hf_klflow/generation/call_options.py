@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ class CallOptions:
     stopping_criteria: Sequence[Criterion] | None = None
     codec: TextCodec | None = None
     compile_config: CompileConfig | None = None
+    with_drafter: Callable[..., Any] | None = None  # from the usual decoder and the requests to one with a drafter
     started: float = field(default_factory=time.monotonic)
 
     def processors(self, settings: CallSettings) -> list[Processor]:

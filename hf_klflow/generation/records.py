@@ -18,6 +18,10 @@ def _with_end(output: SequenceState) -> list[int]:
     return output.generated[0] + ([] if output.end_token is None else [output.end_token])
 
 
+def drafting_report(output: SequenceState) -> Record:
+    return {"tokens_per_call": round(output.token_count / output.drafted_calls, 3)} if output.drafted_calls else {}
+
+
 def new_text(codec: TextCodec, item: Item, tokens: list[int], skip_special_tokens: bool | None = None) -> str:
     """The text of the tokens that continue or answer a prompt. A reply still has the marks of its reasoning."""
     form = item.get("form")

@@ -71,6 +71,7 @@ class SequenceState:
         self.refused: dict[int, list[tuple[int, int, int]]] = {}
         self.end_token: int | None = None  # set when the model ended the text itself
         self.done = False
+        self.drafted_calls = 0  # of the parent, with a drafter
         # The layout's end token is the filler too, so it ends a text whatever other tokens the caller names.
         ends = [*stop_tokens(settings), self.layout.end_token_id]
         self.end_tokens = [token for token in dict.fromkeys(ends) if token is not None]
@@ -139,6 +140,11 @@ class SequenceState:
     def progress(self) -> int:
         """The number of gaps that are filled, or else of tokens that are written."""
         return self._filled if self.has_gaps else len(self.generated[0])
+
+    @property
+    def token_count(self) -> int:
+        """Of a continuation, with its end token."""
+        return len(self.generated[0]) + (self.end_token is not None)
 
     def joined(self, fills: list[list[int]]) -> list[int]:
         pairs = itertools.zip_longest(self.request.pieces, fills, fillvalue=())

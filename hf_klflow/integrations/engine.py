@@ -44,6 +44,7 @@ class Ending(NamedTuple):
     choice: int
     reason: str
     tokens: int
+    drafted: tuple[int, int] = (0, 0)  # with a drafter: the tokens with the end token, and the parent's calls
 
 
 Event = Piece | Ending
@@ -133,7 +134,8 @@ class _Answer(BaseStreamer):
     def close(self, output: SequenceState) -> None:
         if not (self.ended or self.job.cancelled.is_set()):
             self._update(finished=True)
-            self.send(Ending(self.choice, finish_reason(output), len(self.tokens)))
+            drafted = (output.token_count, output.drafted_calls)
+            self.send(Ending(self.choice, finish_reason(output), len(self.tokens), drafted))
         self.ended = True
 
 

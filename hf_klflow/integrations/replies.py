@@ -18,13 +18,16 @@ class Reply:
         self.chat = chat
         self.prompt_tokens = prompt_tokens
         self.events = events
-        self.completion_tokens = 0
+        self.endings: list[Ending] = []
         identifier = f"{'chatcmpl' if chat else 'cmpl'}-{uuid.uuid4().hex}"
         self.head: Json = {"id": identifier, "created": int(time.time()), "model": model}
 
     def _usage(self) -> Json:
-        counts = {"prompt_tokens": self.prompt_tokens, "completion_tokens": self.completion_tokens}
-        return {**counts, "total_tokens": sum(counts.values())}
+        counts = {"prompt_tokens": self.prompt_tokens, "completion_tokens": sum(each.tokens for each in self.endings)}
+        usage: Json = {**counts, "total_tokens": sum(counts.values())}
+        if calls := sum(each.drafted[1] for each in self.endings):
+            usage["tokens_per_call"] = round(sum(each.drafted[0] for each in self.endings) / calls, 3)
+        return usage
 
     def _choice(self, index: int, key: str, message: Mapping[str, str | None], reason: str | None = None) -> Json:
         text = {key: message} if self.chat else {"text": message.get(CONTENT, "")}
@@ -38,7 +41,7 @@ class Reply:
             if isinstance(event, Ending):
                 message = {"role": "assistant", CONTENT: "", "refusal": None, **fields}
                 choices[event.choice] = self._choice(event.choice, "message", message, event.reason)
-                self.completion_tokens += event.tokens
+                self.endings.append(event)
             else:
                 fields[event.field] = fields.get(event.field, "") + event.text
         ordered = [choices[index] for index in sorted(choices)]
@@ -54,7 +57,7 @@ class Reply:
                 begun.add(event.choice)
                 yield {**head, "choices": [self._choice(event.choice, "delta", {"role": "assistant", CONTENT: ""})]}
             if isinstance(event, Ending):
-                self.completion_tokens += event.tokens
+                self.endings.append(event)
                 yield {**head, "choices": [self._choice(event.choice, "delta", {}, event.reason)]}
             else:
                 yield {**head, "choices": [self._choice(event.choice, "delta", {event.field: event.text})]}

@@ -12,14 +12,16 @@ BUNDLED = {
     "bundled-infill": str(ASSETS / "infill"),
     "bundled-chat": str(ASSETS / "chat"),
 }
+DRAFTER = "bundled-drafter"
+BUNDLED_DRAFTER = str(ASSETS / "drafter")
 DEFAULT = "bundled-flow"  # for the pipeline and `klflow generate`, when no model is named
 _IN_THE_PACKAGE = re.compile(r"(?:^|[/\\])hf_klflow[/\\]assets[/\\](\w+)[/\\]?$")
 
 
 def refuse_short_name(source: str) -> None:
     """The commands take these names. In Python they would be looked for on the Hub."""
-    if source in BUNDLED and not os.path.isdir(source):
-        constant = f"{source.upper().replace('-', '_')}_MODEL"
+    if (source in BUNDLED or source == DRAFTER) and not os.path.isdir(source):
+        constant = source.upper().replace("-", "_") + "_MODEL" * (source != DRAFTER)
         raise FileNotFoundError(f"{source!r} is a name for the klflow command. In Python, pass hf_klflow.{constant}.")
 
 

@@ -16,8 +16,9 @@ from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.decoders.lanes import LanesDecoder
 from hf_klflow.generation.precedence import resolve_settings
-from hf_klflow.generation.sequence_state import Request, SequenceState
+from hf_klflow.generation.sequence_state import Request, SequenceState, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.forward_inputs import check_shapes, check_token_ids
@@ -57,6 +58,10 @@ def _warn_if_untrained(decoder: Decoder, requests: Sequence[Request]) -> None:
     if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
         return
     if not parts.layout.trained:
+        has_gaps = any(len(request.pieces) > 1 for request in requests)
+        one_lane = isinstance(decoder, LanesDecoder) and lane_count(parts.layout, decoder.settings) == 1
+        if parts.causal and one_lane and not has_gaps:  # the parent is run as it is
+            return
         able = "as its parent does, one token a step" if parts.causal else "only in gaps"
         warnings.warn(
             f"This converted model is not trained yet, so it writes well {'only ' * parts.causal}{able}. Train it with "
@@ -199,6 +204,8 @@ class KLFlowGenerationMixin:
     def _decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
         decoder = decoder_class(settings.sampler)(self._parts(), settings, call_options, self.method.follow)
         decoder.check()
+        if call_options.with_drafter is not None:
+            decoder = call_options.with_drafter(decoder, requests)
         _warn_if_untrained(decoder, requests)
         return decoder
 

@@ -1,7 +1,5 @@
 """`KLFlowTrainer`. The loop is `Trainer`'s own; this adds the data path, the optimizer and the guards."""
 
-import contextlib
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import DataLoader
 from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
@@ -20,8 +17,7 @@ from hf_klflow.model.adapters.settings import pinned_settings
 from hf_klflow.model.adapters.training import add_adapter, open_for_training, prepare_adapter, replace_adapter
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.model.parents.conversion import find_tokenizer
-from hf_klflow.model.storage.files import ADAPTER_FILES, MODEL_FILES, Source, at_home
-from hf_klflow.model.storage.saving import staged
+from hf_klflow.model.storage.files import Source, at_home
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.arguments import KLFlowTrainingArguments, as_klflow_arguments
 from hf_klflow.training.batches.decoding_mix import DecodingMix
@@ -36,9 +32,6 @@ from hf_klflow.training.batches.examples import (
 )
 from hf_klflow.training.batches.streams import ExampleStream, ModelInputs, StreamLoader
 from hf_klflow.training.batches.tasks import TaskMix
-from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping
-from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, delete, last_whole_checkpoint
-from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.loop.resuming import (
     TEACHER_FILE,
     Teacher,
@@ -110,7 +103,6 @@ class KLFlowTrainer(TokenMeanTrainer):
             model, processing_class = as_klflow_model(model, processing_class, peft_config is not None)
         self._named_adapter = named and hasattr(model, "peft_config")
         self._rows = train_dataset, eval_dataset
-        self._checkpoint: str | None = None
         self._own_collator = data_collator is not None
         if args.sample_steps and processing_class is None:
             raise ValueError("sample_steps needs the tokenizer as processing_class.")
@@ -135,9 +127,6 @@ class KLFlowTrainer(TokenMeanTrainer):
         # On an accelerator, batches are padded to a few lengths. On a CPU, padding costs more than new shapes do.
         if self.args.device.type != "cpu":
             self.data_collator.canvas = canvas_length(self.model.config, args)
-        self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
-        self.add_callback(self._guard)
-        self.add_callback(self._housekeeping)
         if args.sample_steps:
             self.add_callback(SampleLogger)
         self._prepare_data(planned=peft_config is not None)
@@ -217,69 +206,18 @@ class KLFlowTrainer(TokenMeanTrainer):
     def get_test_dataloader(self, test_dataset: Data) -> DataLoader:
         return super().get_test_dataloader(self._validation(test_dataset))
 
-    def create_optimizer(self, model: KLFlowModel | None = None) -> torch.optim.Optimizer:
-        if self.optimizer is not None or self.optimizer_cls_and_kwargs is not None:
-            return super().create_optimizer(model)
-        args = self.args
-        model = self.model if model is None else model
-        if args.optim == "muon":
-            kind = MuonWithAdamW
-            options = {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
-        else:
-            kind, options = self.get_optimizer_cls_and_kwargs(args, model)
-        self.optimizer_cls_and_kwargs: tuple[type, dict[str, object]] | None = (
-            kind,
-            {"params": parameter_groups(model, args), **options},
-        )
-        try:
-            return super().create_optimizer(model)
-        finally:
-            self.optimizer_cls_and_kwargs = None  # the groups belong to this model, and `model_init` makes others
-
-    def create_scheduler(self, num_training_steps: int, optimizer: torch.optim.Optimizer | None = None) -> LRScheduler:
-        args = self.args
-        given = self.args.lr_scheduler_kwargs
-        if args.lr_scheduler_type == "warmup_stable_decay":
-            steps = args.warmdown_steps if args.warmdown_steps >= 1 else args.warmdown_steps * num_training_steps
-            steps = min(math.ceil(steps), max(0, num_training_steps - args.get_warmup_steps(num_training_steps)))
-            args.lr_scheduler_kwargs = {"num_decay_steps": steps, "decay_type": "linear", **(given or {})}
-        try:
-            return super().create_scheduler(num_training_steps, optimizer)
-        finally:
-            args.lr_scheduler_kwargs = given
-
     def train(
         self, resume_from_checkpoint: str | bool | None = None, trial: object = None, **kwargs: object
     ) -> TrainOutput:
-        folder = self.args.output_dir = os.path.expanduser(self.args.output_dir)
         prepare_sharding(self)
-        resume = resume_from_checkpoint
-        checkpoint = last_whole_checkpoint(folder) if resume is True else os.path.expanduser(resume) if resume else None
-        if resume and not checkpoint:
-            raise FileNotFoundError(f"{folder} holds no whole checkpoint to resume from.")
-        base = self.model.name_or_path if hasattr(self.model, "peft_config") else ""
-        outdated = check_run_folder(folder, checkpoint, self.args.overwrite_output_dir, base) if trial is None else []
-        if checkpoint:
-            self._resume(checkpoint)
-        self.accelerator.wait_for_everyone()  # all have looked at the folder
-        if self.args.should_save:  # the old model stays until the new one is saved
-            delete(outdated)
-        self.accelerator.wait_for_everyone()
+        self._claim_folder(resume_from_checkpoint, trial)
         self._compile(self.model)
-        self._checkpoint = checkpoint
         try:
             with pinned_settings(unwrapped(self.model)):  # as for a whole model, `Trainer` loads only the weights
-                output = super().train(checkpoint, trial, **kwargs)
+                return self._run(trial, **kwargs)
         finally:
             if isinstance(self.train_dataset, ExampleStream):
                 self.train_dataset.report()
-        if not self.state.global_step:
-            raise ValueError(
-                "Training took no step: the data does not fill one batch, and dataloader_drop_last is set."
-            )
-        if self.state.global_step == self._housekeeping.first_step:  # a finished run was resumed, and has no loss
-            del output.metrics["train_loss"], self.state.log_history[-1]["train_loss"]
-        return output
 
     def _resume(self, checkpoint: str) -> None:
         check_same_kind(checkpoint, hasattr(self.model, "peft_config"), self._teacher)
@@ -300,26 +238,11 @@ class KLFlowTrainer(TokenMeanTrainer):
             plugin = self.accelerator.state.dynamo_plugin
             plugin.backend = type(plugin.backend).NO
 
-    def save_model(self, output_dir: Source | None = None, _internal_call: bool = False) -> None:
-        """As for `Trainer`. A save that fails leaves what the folder held."""
-        args = self.args
-        folder = Path(os.path.expanduser(output_dir or args.output_dir))
-        is_checkpoint = _internal_call and folder.name == f"checkpoint-{self.state.global_step}"
-        outdated: tuple[str, ...] = ()
-        if is_checkpoint:
-            outdated = (STATE_FILE,)  # an earlier checkpoint of this step is no longer whole
-        elif folder.resolve() == Path(args.output_dir).resolve() and (args.overwrite_output_dir or self._checkpoint):
-            # transformers would load a model and an adapter in one folder as a pair, whatever runs made them.
-            outdated = MODEL_FILES if hasattr(self.model, "peft_config") else ADAPTER_FILES
-        if is_checkpoint and self._stream:
+    def _add_to_checkpoint(self, folder: Path, staging: Path | None) -> None:
+        if self._stream:
             self._stream.save(folder)
-        alone = args.should_save and not self.is_deepspeed_enabled  # with DeepSpeed, all processes may write
-        with staged(folder, outdated) if alone else contextlib.nullcontext(folder) as place:
-            super().save_model(str(place), _internal_call=True)
-            if is_checkpoint and self._teacher and alone:
-                (place / TEACHER_FILE).write_text(self._teacher.checksum)
-        if args.push_to_hub and not _internal_call:
-            self.push_to_hub(commit_message="Model save", revision=args.hub_revision)
+        if self._teacher and staging:
+            (staging / TEACHER_FILE).write_text(self._teacher.checksum)
 
     def create_model_card(
         self,
@@ -342,14 +265,7 @@ class KLFlowTrainer(TokenMeanTrainer):
     def get_batch_samples(
         self, epoch_iterator: Iterator[ModelInputs], num_batches: int, device: torch.device
     ) -> tuple[list[ModelInputs], Tensor | None]:
-        if self.state.global_step >= self.state.max_steps:  # `Trainer` would take one more step of a finished run
-            self.control.should_training_stop = True
-            return [], None
         batches, count = super().get_batch_samples(epoch_iterator, num_batches, device)
         for number, batch in enumerate(batches):
             ensure_seeds(batch, self.args.seed, self.state.global_step, self.args.process_index, number)
         return batches, count
-
-    def training_step(self, *args: object, **kwargs: object) -> torch.Tensor:
-        self._guard.losses.append(super().training_step(*args, **kwargs))
-        return self._guard.losses[-1]

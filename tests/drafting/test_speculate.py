@@ -135,7 +135,7 @@ def test_right_guesses_save_calls_and_the_parent_stays_as_it_was():
     with guessing(without_padding(inputs, expected.tolist()), 1.0), counting(parent.base_model) as calls:
         parent.generate(**inputs, max_new_tokens=21, custom_generate=drafter.speculate, num_draft_tokens=4)
     assert len(calls) == 1 + 20 // 5
-    assert drafter.tokens_per_call == 21 / 5
+    assert drafter.last_run.tokens_per_call == 21 / 5
     assert not any(module._forward_hooks for module in parent.modules())
 
 

@@ -1,5 +1,6 @@
 """Which columns hold the text: found by their usual names or mapped by the user, and never picked among rivals."""
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from itertools import product
@@ -87,6 +88,13 @@ def find_columns(
     `any_name` lets an only column of strings be the text whatever its name, and `by_position` lets "2" stand for the
     second column. The search for a table's header can allow neither, because any row would pass.
     """
+    if given.get("completion") == "":  # the answers are optional, so if there are none, empty ones stand in
+        named = {field: name for field, name in given.items() if field != "completion"}
+        with contextlib.suppress(UnknownColumns):
+            return find_columns(sample, named, where, any_name=any_name, by_position=by_position)
+        with contextlib.suppress(UnknownColumns):
+            return find_columns({**sample, "completion": ""}, named, where, any_name=False, by_position=by_position)
+        given = named
     found = list(_names(sample))
     names = {fold(name) for name in found}
 

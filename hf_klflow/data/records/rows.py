@@ -62,6 +62,7 @@ class _Reading:
     read: frozenset[str]  # the mapping's columns, folded
     turns_in_strings: bool  # the prompts and completions are lists of messages, written out in a table's cells
     as_chats: bool
+    needs_answers: bool
     needs_media: bool  # a row's image or sound is taken to be a part of its question
 
 
@@ -152,6 +153,7 @@ def _plan(
         read=frozenset(map(fold, mapping.values())),
         turns_in_strings=bool(written) and all(written),
         as_chats="history" in mapping or layout == _CHAT_LAYOUT,
+        needs_answers=given.get("completion") != "",
         needs_media="text" not in mapping and "prompt" not in given,
     )
 
@@ -210,6 +212,7 @@ def _convert(record: Record, reading: _Reading, where: str, report: Report) -> R
 
     def text(field: str, *, required: bool = True) -> str:
         value = as_text(values.get(field), mapping.get(field, field), where, report)
+        required &= reading.needs_answers or field != "completion"
         if required and (not value or value.isspace()):
             raise Drop(f"{mapping[field]!r} is missing or empty")
         return value
@@ -237,10 +240,10 @@ def _convert(record: Record, reading: _Reading, where: str, report: Report) -> R
             messages = _join(messages, turns("completion"))
         elif values.get("completion"):
             report.add(f"Rows whose {mapping['completion']!r} is not read because the chat ends in an answer", where)
-        row = _chat(messages)
+        row = _chat(messages, reading)
     elif reading.as_chats or _is_list_of_turns(values["prompt"]) or _is_list_of_turns(values["completion"]):
         history = as_history(values.get("history"), mapping.get("history", ""), where, report)
-        row = _chat(_join(history + turns("prompt"), turns("completion")))
+        row = _chat(_join(history + turns("prompt"), turns("completion")), reading)
     else:
         row = {"prompt": prompt(), "completion": text("completion")}
     for name in (name for name, value in others.items() if value and _SYSTEM_COLUMN.fullmatch(name)):
@@ -264,7 +267,9 @@ def _join(prompt: list[Message], completion: list[Message]) -> list[Message]:
     return prompt + completion
 
 
-def _chat(messages: list[Message]) -> Row:
+def _chat(messages: list[Message], reading: _Reading) -> Row:
+    if not reading.needs_answers:
+        return {"messages": messages}
     answers = [message for message in messages if message["role"] == "assistant" and message["content"].strip()]
     if not answers:
         raise Drop("the chat has no answer from the assistant")

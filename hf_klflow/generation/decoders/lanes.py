@@ -5,7 +5,7 @@ A token goes from blank to certain at once, so this is no point of the paper's g
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import torch
@@ -125,25 +125,24 @@ class LaneBlockState(BlockState):
         return draft_text
 
 
-def _draw(
-    denoiser: Denoiser,
+def draw_from_logits(
     token_sampler: TokenSampler,
-    hidden: torch.Tensor,
+    tiles: Iterable[tuple[slice, torch.Tensor]],
     places: list[int],
     quantiles: list[float],
     drafts: bool,
     may_close: bool = True,
 ) -> tuple[list[int], list[float]]:
-    """A token for each of the open positions `places`, and with `drafts` its probability."""
-    rows = upload(places, hidden.device)
-    draws = upload(quantiles, hidden.device, torch.float32)
+    """A token for each of the open positions `places`, and with `drafts` its probability. `tiles` are the head's."""
+    denoiser = token_sampler.denoiser
     tokens = []
     confidence = []
-    for tile, head in itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden)):
-        logits = token_sampler.logits(head, denoiser.prior, rows[tile])
+    for tile, head in tiles:
+        rows = upload(places[tile], head.device)
+        logits = token_sampler.logits(head, denoiser.prior, rows)
         if not may_close:
             logits[:, denoiser.parts.layout.end_token_id] = -torch.inf
-        tokens.append(token_sampler.draw(logits, draws[tile], rows[tile]))
+        tokens.append(token_sampler.draw(logits, upload(quantiles[tile], head.device, torch.float32), rows))
         if drafts:
             confidence += logits.softmax(-1).gather(-1, tokens[-1][:, None])[:, 0].tolist()
     return torch.cat(tokens).tolist(), confidence or [1.0] * len(places)
@@ -155,6 +154,10 @@ def _follow_lanes(
     """Writes the blocks, and yields after each network call. A block whose sequence is done is left alone."""
     firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
     written: list[LaneToken] = []
+
+    def tiles(hidden: torch.Tensor) -> Iterator[tuple[slice, torch.Tensor]]:
+        return itertools.chain.from_iterable(denoiser.parts.head.tiles(hidden))
+
     for offset in itertools.count():
         live = [
             (row, block, lane, sum(block.widths[:lane]) + offset)
@@ -168,13 +171,13 @@ def _follow_lanes(
         hidden = denoiser.lane_step(offset + 1, written, wanted)
         places = [firsts[row] + rank for row, _, _, rank in live]
         quantiles = [host_uniform(fork(block.seed, rank)) for _, block, _, rank in live]
-        tokens, confidence = _draw(denoiser, token_sampler, hidden, places, quantiles, drafts)
+        tokens, confidence = draw_from_logits(token_sampler, tiles(hidden), places, quantiles, drafts)
         for index, (_, block, lane, rank) in enumerate(live):
             # This is rare, so drawing again is cheaper than banning the end token beforehand.
             if block.breaks_off(lane, tokens[index]):
                 again = [places[index]], [host_uniform(fork(fork(block.seed, rank), 0))]
-                [tokens[index]], [confidence[index]] = _draw(
-                    denoiser, token_sampler, hidden[index, None], *again, drafts, False
+                [tokens[index]], [confidence[index]] = draw_from_logits(
+                    token_sampler, tiles(hidden[index, None]), *again, drafts, False
                 )
         for (_, block, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
             block.add(lane, token, probability)

@@ -24,6 +24,13 @@ class Feed(NamedTuple):
     logits_to_keep: int
 
 
+def left_padded(prompts: Sequence[list[int]], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Token ids and their attention mask."""
+    width = max(map(len, prompts))
+    ids = upload([[0] * (width - len(prompt)) + prompt for prompt in prompts], device)
+    return ids, upload([[0] * (width - len(prompt)) + [1] * len(prompt) for prompt in prompts], device)
+
+
 class TokenCache(Generic[Output]):
     """The rows always end in the same column, as in a batch that is padded on the left.
 

@@ -10,10 +10,9 @@ from transformers import PreTrainedModel
 
 from hf_klflow.drafting.noise import most_likely
 from hf_klflow.drafting.pace import Guess, Pace, Record, Records
-from hf_klflow.drafting.parent import plain_call, positions_of
+from hf_klflow.drafting.parent import plain_call
 from hf_klflow.drafting.rounds import Choose, Guesser, Texts, write_in_rounds
-from hf_klflow.network.batch import upload
-from hf_klflow.network.caches.token_cache import TokenCache
+from hf_klflow.network.caches.token_cache import TokenCache, left_padded
 
 TOP_K = 50  # as in transformers
 
@@ -38,13 +37,6 @@ class Answer(NamedTuple):
     def guessable(self) -> int:
         """The first token of an answer is never guessed: it comes with the call that reads the prompt."""
         return len(self.tokens) - self.prompt_length - 1
-
-
-def left_padded(prompts: Sequence[list[int]], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Token ids and their attention mask."""
-    width = max(map(len, prompts))
-    ids = upload([[0] * (width - len(prompt)) + prompt for prompt in prompts], device)
-    return ids, upload([[0] * (width - len(prompt)) + [1] * len(prompt) for prompt in prompts], device)
 
 
 class _Answers(Texts):
@@ -97,11 +89,12 @@ class Writer:
     layers: list[int]
     end_tokens: set[int]
     max_new_tokens: int
+    longest_text: int
 
     @torch.no_grad()
     def __call__(self, prompts: Sequence[Prompt], seed: int) -> list[Answer]:
         """Answers one batch. A row leaves it when its answer ends."""
-        positions = positions_of(self.parent)
+        positions = self.longest_text
         limits = [min(len(prompt.tokens) + self.max_new_tokens, positions) for prompt in prompts]
         texts = _Answers(prompts, limits, self.end_tokens, seed)
         listener = _Listener(len(prompts))

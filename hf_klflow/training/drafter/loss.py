@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from hf_klflow.drafting.guesser import Bound
+from hf_klflow.drafting.bound import Bound
 from hf_klflow.drafting.network import Context, Relations, soft_embeddings
 from hf_klflow.drafting.noise import TRAINING_TEMPERATURE, racing
 from hf_klflow.network.batch import upload

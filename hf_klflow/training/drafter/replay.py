@@ -1,7 +1,7 @@
 """Which answers each batch holds, and the bounded store of those that are used more than once.
 
-The prompts are taken in rounds. A round's answers are written as its first pass reaches them, are learnt from in several
-passes, and are then dropped. A batch follows from its number and the seed alone, so a checkpoint needs no answers: a
+The prompts are taken in rounds. A round's answers are written as its first pass reaches them, are learnt from in
+several passes, and are then dropped. A batch follows from its number and the seed, so a checkpoint needs no answers: a
 resumed run writes those of its round again.
 """
 

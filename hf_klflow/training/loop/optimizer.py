@@ -13,7 +13,7 @@ from hf_klflow.training.loop.muon import Group, step_group
 # Muon's steps have a spectral norm of 1 and the embeddings start at N(0, 1), so each needs a rate of its own.
 MUON_RATIO = 5.0
 EMBEDDING_RATIO = 12.5
-_BLOCK_MATRIX = re.compile(r"layers\.\d+\.(\w+\.)*(q|k|v|o|up|down)_proj\.weight$")
+_BLOCK_MATRIX = re.compile(r"layers\.\d+\.(\w+\.)*(q|k|v|o|up|down)_proj\.weight$|^layer\.\w+_proj\.weight$")
 _PARENT_MATRIX = re.compile(r"^(?!.*lora_).*\.\d+\.(?!.*embed).*weight$")
 _EMBEDDING = re.compile(
     r"^(?!.*backbone\.).*(embed_tokens|embed_roles|unknown_proj|jump_proj)\.(modules_to_save\.\w+\.)?weight$"

@@ -3,19 +3,16 @@
 import torch
 from accelerate.utils import send_to_device
 from torch import Tensor, nn
-from transformers import Trainer
 from transformers.trainer_utils import EvalLoopOutput
 
 from hf_klflow.text.canvas import IGNORE
-from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.batches.examples import ensure_seeds
 from hf_klflow.training.batches.streams import ModelInputs
+from hf_klflow.training.loop.run import RunTrainer
 from hf_klflow.training.preparation.distributed import add_gradients_in_float32
 
 
-class TokenMeanTrainer(Trainer):
-    args: KLFlowTrainingArguments
-
+class TokenMeanTrainer(RunTrainer):
     def evaluation_loop(self, *args: object, metric_key_prefix: str = "eval", **kwargs: object) -> EvalLoopOutput:
         self._validation_sums = torch.zeros(4)
         add_gradients_in_float32(self)  # an evaluation before training is what shards the model

@@ -44,6 +44,7 @@ _TRAINING = (
     "bf16",
     "seed",
 )
+_MEASURES = ("_loss", "_nll_bound", "_tokens_per_call", "_tokens_per_call_sampled")
 _SHARES = ("masked_share", "prompt_dropout")
 _TASKS = {
     "continue": "continue text",
@@ -66,15 +67,15 @@ class Names(NamedTuple):
     data: str | list[str] | None
 
 
-def _code(value: object) -> str:
+def as_code(value: object) -> str:
     """A code span that nothing in `value` can end."""
     text = " ".join((f"{value:.5g}" if isinstance(value, float) else str(getattr(value, "value", value))).split())
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence} {text} {fence}" if len(fence) > 1 else f"`{text}`"
 
 
-def _table(heading: str, values: Mapping[str, object]) -> str:
-    cells = ([_code(cell).replace("|", "\\|") for cell in row] for row in values.items())
+def as_table(heading: str, values: Mapping[str, object]) -> str:
+    cells = ([as_code(cell).replace("|", "\\|") for cell in row] for row in values.items())
     rows = (f"| {name} | {value} |" for name, value in cells)
     return "\n".join([f"| {heading} | value |", "| --- | --- |", *rows])
 
@@ -83,25 +84,27 @@ def is_hub_name(name: str) -> bool:
     return bool(re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)) and not Path(name).exists()
 
 
-def _model_name(name: str) -> str:
+def shown_name(name: str) -> str:
     """A path of this machine says nothing to others, so a folder goes by its last part."""
     if Path(name).parent == ASSETS:
-        return f"hf_klflow's bundled model {_code(Path(name).name)}"
-    return _code(name if is_hub_name(name) else Path(name).name)
+        return f"hf_klflow's bundled model {as_code(Path(name).name)}"
+    return as_code(name if is_hub_name(name) else Path(name).name)
 
 
 def _origin(trainer: Trainer, tasks: TaskMix | None, base: str, data: str | list[str] | None) -> str:
     parent = trainer.model.config.parent or {}
     lines = [
-        f"Base model: {_model_name(base) if base else 'an unnamed one' if parent else 'none, trained from nothing'}"
+        f"Base model: {shown_name(base) if base else 'an unnamed one' if parent else 'none, trained from nothing'}"
     ]
     if parent:
-        name = _model_name(parent["name"]) + ", " if parent["name"] else ""
-        licence = f"the licence {_code(parent['license'])}" if parent["license"] else "a licence that it does not state"
+        name = shown_name(parent["name"]) + ", " if parent["name"] else ""
+        licence = (
+            f"the licence {as_code(parent['license'])}" if parent["license"] else "a licence that it does not state"
+        )
         lines.append(f"Converted from: {name}a {parent['kind']} language model under {licence}")
     names = [data] if isinstance(data, str) else data or ()
     size = f" ({len(trainer.train_dataset):,} examples)" if hasattr(trainer.train_dataset, "__len__") else ""
-    lines.append(f"Data: {', '.join(map(_code, names)) or 'not named'}{size}")
+    lines.append(f"Data: {', '.join(map(as_code, names)) or 'not named'}{size}")
     learnt = [_TASKS[name] for name in tasks.weights] if tasks else ["write the labelled tokens of ready-made ids"]
     if tasks and tasks.layout.chat and "answer" in tasks.weights:
         learnt[learnt.index(_TASKS["answer"])] = "answer in chats"
@@ -141,13 +144,13 @@ def _decoding(saved: KLFlowGenerationConfig, layout: Layout) -> dict[str, object
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _results(trainer: Trainer) -> tuple[int, dict[str, float]]:
+def results_of(trainer: Trainer) -> tuple[int, dict[str, float]]:
     """The step that the weights are from, and what was measured of them."""
     state = trainer.state
     went_back = trainer.args.load_best_model_at_end and state.best_model_checkpoint and not trainer.is_in_train
     step = state.best_global_step if went_back else state.global_step
     history = [entry for entry in state.log_history if entry.get("step") == step]
-    return step, {k: v for entry in history for k, v in entry.items() if k.endswith(("_loss", "_nll_bound"))}
+    return step, {k: v for entry in history for k, v in entry.items() if k.endswith(_MEASURES)}
 
 
 def write_model_card(
@@ -171,7 +174,7 @@ def write_model_card(
         data[name] = value
     inherited = getattr(model, "bundled_card", None)
     data.license = data.license or (ModelCard(inherited).data["license"] if inherited else parent.get("license"))
-    step, results = _results(trainer)
+    step, results = results_of(trainer)
     settings = {name: getattr(model.config, name) for name in _MODEL} | {"parameters": model.num_parameters()}
     settings |= {name: getattr(args, name) for name in _TRAINING if getattr(args, name) is not None}
     settings |= {name: value for name in _SHARES if (value := getattr(Layout.of(model.config), name))}
@@ -189,7 +192,7 @@ def write_model_card(
 {data.to_yaml()}
 ---
 
-# {_code(names.model or folder.name)}
+# {as_code(names.model or folder.name)}
 
 {"An adapter for a" if adapter else "A"} KL-Flow language model, trained with hf_klflow.
 {method}
@@ -204,11 +207,11 @@ def write_model_card(
 
 ## Settings
 
-{_table("setting", settings)}
+{as_table("setting", settings)}
 
 ## Results
 
-{_table("measure", results) if results else "None were logged."}
+{as_table("measure", results) if results else "None were logged."}
 
 A loss is {loss} in nats per generated token. It compares only runs with the same tokenizer, tasks and
 time range. `nll_bound` bounds the negative log-likelihood, in nats per token.

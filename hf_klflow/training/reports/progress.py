@@ -8,6 +8,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 _BAR = "{percentage:3.0f}% |{bar}| step {n}/{total}{postfix}, {remaining} left"
 _SHOWN = {"loss": "loss", "eval_loss": "validation loss", "eval_nll_bound": "bound"}
+_SHOWN |= {"eval_tokens_per_call": "tokens a call", "eval_tokens_per_call_sampled": "when sampled"}
 
 
 class Progress(TrainerCallback):
