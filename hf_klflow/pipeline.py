@@ -20,10 +20,10 @@ from hf_klflow.drafting.drafter import KLFlowDrafter, check_draft_length
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders.base import Decoder
+from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
 from hf_klflow.generation.items import Item, ItemMaker, refuse_template_arguments
 from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.records import Record, RecordMaker, drafting_report
-from hf_klflow.generation.sequence_state import Request
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import TASK
 from hf_klflow.model.fast_path import FastPath, Mode, check_mode
@@ -90,6 +90,7 @@ class KLFlowPipeline(Pipeline):
         return_tensors: Return `generated_token_ids` in place of `generated_text`.
         gap_marker: What marks a gap, in place of "<mask>". With `None`, nothing does.
         description: The task description that goes with the gaps.
+        top_fills: Also return `alternatives`: for each gap, up to this many distinct fills and their scores.
         truncation: Keep the end of a prompt that is too long, rather than refuse it.
         chat_template_kwargs: For the chat template, such as `{"enable_thinking": False}`.
         skip_special_tokens: By default only control tokens are hidden, and not those of the data, such as `<food>`.
@@ -171,6 +172,7 @@ class KLFlowPipeline(Pipeline):
         chat_template_kwargs: Arguments | None = None,
         tools: object = None,
         documents: object = None,
+        top_fills: int | None = None,
     ) -> Item:
         if isinstance(given, list):
             given = Chat(given)
@@ -183,24 +185,26 @@ class KLFlowPipeline(Pipeline):
             raise ValueError("gap_marker is empty. Choose one that the text does not hold, or None.")
         if isinstance(given, str) and gap_marker == GAP_MARKER:
             gap_marker = usual_marker(given, self.tokenizer.mask_token if self.model.config.parent else None)
-        has_gaps = isinstance(given, str) and gap_marker is not None and gap_marker in given
-        if description and not has_gaps:
-            raise ValueError(f"A description goes with gaps, and the text has no {gap_marker}.")
-        if prefix and (has_gaps or isinstance(given, Chat)):
-            raise ValueError("prefix goes before a plain prompt. Use a system message, or for gaps a description.")
         if continue_final_message and isinstance(given, str):
             raise ValueError("continue_final_message needs a chat, and the input is a string.")
+        texts = given.split(gap_marker) if isinstance(given, str) and gap_marker is not None else []
+        if prefix and (len(texts) > 1 or isinstance(given, Chat)):
+            raise ValueError("prefix goes before a plain prompt. Use a system message, or for gaps a description.")
+
         named = {"tools": tools, "documents": documents}
         arguments = {**(chat_template_kwargs or {}), **{name: value for name, value in named.items() if value}}
         maker = ItemMaker(self._codec, Layout.of(self.model.config))
+        if len(texts) > 1:
+            refuse_template_arguments(arguments, "a text with gaps is no chat")
+            return {**maker.gaps(texts, description, add_special_tokens, top_fills), "given": given}
+        if description or top_fills is not None:
+            name = "A description" if description else "top_fills"
+            raise ValueError(f"{name} goes with gaps, and the text has no {gap_marker}.")
         if isinstance(given, Chat):
             item = maker.chat(given.messages, arguments, continue_final_message)
-        elif has_gaps:
-            refuse_template_arguments(arguments, "a text with gaps is no chat")
-            item = maker.gaps(given.split(gap_marker), description, add_special_tokens)
         else:
             item = maker.prompt(prefix + given, arguments, add_special_tokens)
-        if truncation and not has_gaps:
+        if truncation:
             item["request"].pieces[0] = maker.layout.truncated(item["request"].pieces[0])
         return {**item, "given": given}
 
@@ -216,7 +220,7 @@ class KLFlowPipeline(Pipeline):
 
     def _with_drafter(
         self, drafter: KLFlowDrafter | Source | None, num_draft_tokens: int | None
-    ) -> Callable[[Decoder, Sequence[Request]], Decoder] | None:
+    ) -> Callable[[Decoder, Sequence[AnyRequest]], Decoder] | None:
         if drafter is None:
             if num_draft_tokens is not None and self._drafter_options["drafter"] is None:
                 raise ValueError("num_draft_tokens needs a drafter. drafter='lookup' works without training.")
@@ -230,7 +234,7 @@ class KLFlowPipeline(Pipeline):
         model = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
         return functools.partial(with_drafter, drafting_for(drafter, model), num_draft_tokens)
 
-    def decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
+    def decoder(self, requests: Sequence[AnyRequest], settings: CallSettings, call_options: CallOptions) -> Decoder:
         """What writes a batch, for a server that starts and ends each sequence by itself."""
         call_options = dataclasses.replace(call_options, with_drafter=self._with_drafter(**self._drafter_options))
         return self._writer(settings)._decoder(requests, settings, call_options)
@@ -270,16 +274,10 @@ class KLFlowPipeline(Pipeline):
     ) -> list[Record]:
         outputs = item["outputs"]
         if return_tensors:
-            return [
-                {
-                    "generated_token_ids": o.joined([o.request.begun + o.generated[0], *o.generated[1:]]),
-                    **drafting_report(o),
-                }
-                for o in outputs
-            ]
+            return [{"generated_token_ids": output.joined()} | drafting_report(output) for output in outputs]
         tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
         maker = RecordMaker(self._codec, skip_special_tokens, tidy)
-        if outputs[0].has_gaps:
+        if isinstance(item["request"], GapRequest):
             return [maker.filled(item, output) for output in outputs]
         return [maker.record(item, output, return_full_text) | drafting_report(output) for output in outputs]
 

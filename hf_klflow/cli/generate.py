@@ -6,6 +6,7 @@ import json
 import os
 import sys
 from collections.abc import Collection
+from typing import cast
 
 import jinja2
 import torch
@@ -13,12 +14,14 @@ from accelerate import PartialState
 
 from hf_klflow.cli.models import load_drafter, load_model, load_tokenizer, parse_device
 from hf_klflow.cli.terminal import DraftView, printable
+from hf_klflow.common.checks import check_integer
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
 from hf_klflow.demo.frames import FrameStreamer
 from hf_klflow.drafting.drafter import LOOKUP, check_draft_length
 from hf_klflow.flow.geodesic import TIME_SCHEDULES
 from hf_klflow.generation.decoders import DECODERS
+from hf_klflow.generation.items import MAX_TOP_FILLS
 from hf_klflow.generation.records import Record
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.bundled import BUNDLED, DEFAULT, DRAFTER
@@ -148,6 +151,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--batch-size", type=int, default=8, help="prompts at a time")
     parser.add_argument("--gap-marker", default="<mask>", help="what marks a gap")
     parser.add_argument("--description", default="", help="the task description that goes with the gaps")
+    parser.add_argument(
+        "--top-fills", type=int, metavar="N", help="also list up to N fills for each gap with their scores, best first"
+    )
     parser.add_argument("--truncation", action="store_true", help="keep the end of a prompt that is too long")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each output")
     parser.add_argument("--count-calls", action="store_true", help="say how many network calls the text took")
@@ -179,6 +185,10 @@ def _print(record: Record, terminal: bool, first: bool) -> None:
         print(printable(f"(Reasoning: {record[REASONING]})"), file=sys.stderr)
     text = printable(str(record["generated_text"])) if terminal else str(record["generated_text"])
     print("\n" * (not first) + text, end="" if text.endswith("\n") else "\n", flush=True)
+    for number, fills in enumerate(cast(list[list[Record]], record.get("alternatives", [])), 1):
+        print(f"\nGap {number}:")
+        for each in fills:
+            print(f"{each['score']:8.2f}  {each['fill']!r}")
 
 
 def _notice(record: Record, shown_prompt: str, may_need_chat: bool) -> str:
@@ -199,6 +209,8 @@ def _notice(record: Record, shown_prompt: str, may_need_chat: bool) -> str:
 
 def run(args: argparse.Namespace) -> None:
     settings = given_settings(args) | {"chat_template_kwargs": _template_arguments(args.chat_template_kwargs)}
+    if args.top_fills is not None:
+        check_integer("--top-fills", args.top_fills, 1, MAX_TOP_FILLS)
     chat = args.chat or args.system is not None or args.chat_template_kwargs is not None
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
     if len(prompts) > 2 and all(prompt.isalpha() for prompt in prompts):
@@ -221,6 +233,7 @@ def run(args: argparse.Namespace) -> None:
         progress_bar=sys.stderr.isatty() and not live,
         return_full_text=not answers,  # an answer does not continue its prompt
         **{name: getattr(args, name) for name in ("seed", "batch_size", "gap_marker", "description", "truncation")},
+        top_fills=args.top_fills,
         **settings,
     )
     may_need_chat = bool(pipe.tokenizer.chat_template) and not answers

@@ -84,6 +84,8 @@ def add_run_arguments(parser: argparse.ArgumentParser, for_drafter: bool = False
     )
     if not for_drafter:
         parser.add_argument("--lora-rank", type=int, metavar="R", help="train a LoRA adapter of this rank on --model")
+        about = "leave the N lowest layers out of the adapter, which is faster"
+        parser.add_argument("--lora-from-layer", type=int, metavar="N", help=about)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     group = parser.add_argument_group("training")
     for action in HfArgumentParser(KLFlowTrainingArguments, add_help=False)._actions:
@@ -127,6 +129,10 @@ def check(args: argparse.Namespace) -> None:
     for name in ("output_dir", "resume_from_checkpoint"):  # a shell leaves the ~ of `--flag=~/run` alone
         if path := getattr(args, name):
             setattr(args, name, os.path.expanduser(path))
+    if getattr(args, "lora_from_layer", None) is not None:
+        check_integer("--lora-from-layer", args.lora_from_layer, 0, 1024)
+        if args.lora_rank is None:
+            raise ValueError("--lora-from-layer needs --lora-rank: it says which layers a new adapter changes.")
     if getattr(args, "lora_rank", None) is not None:
         check_integer("--lora-rank", args.lora_rank, 1)
         if not args.model:
@@ -222,7 +228,11 @@ def use_small_batches(args: argparse.Namespace, training_args: KLFlowTrainingArg
 
 
 def lora_config(args: argparse.Namespace) -> "PeftConfig | None":
-    return args.lora_rank and require("peft", "peft").LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank)
+    if not args.lora_rank:
+        return None
+    lowest = "|".join(map(str, range(args.lora_from_layer or 0)))
+    excluded = rf"\D*\.({lowest})\..*" if lowest else None
+    return require("peft", "peft").LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank, exclude_modules=excluded)
 
 
 def choose_steps(

@@ -20,7 +20,8 @@ from hf_klflow.flow.noise import fork, host_uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.lanes import LaneBlockState, LanesDecoder, draw_from_logits
-from hf_klflow.generation.sequence_state import Request, lane_count
+from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
+from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.network.caches.token_cache import Feed, TokenCache, left_padded
@@ -111,12 +112,12 @@ def drafting_for(drafter: KLFlowDrafter, model: KLFlowModel) -> Drafting:
 
 
 def with_drafter(
-    drafting: Drafting, num_draft_tokens: int | None, usual: Decoder, requests: Sequence[Request]
+    drafting: Drafting, num_draft_tokens: int | None, usual: Decoder, requests: Sequence[AnyRequest]
 ) -> DraftedDecoder:
     """What writes the text of the decoder `usual` in fewer calls."""
     settings = usual.settings
     obstacles = {
-        "a text with gaps has no next token to guess": any(len(request.pieces) > 1 for request in requests),
+        "a text with gaps has no next token to guess": any(isinstance(request, GapRequest) for request in requests),
         f"it goes with sampler='lanes', not {settings.sampler!r}": not isinstance(usual, LanesDecoder),
         "it goes with tokens_per_step=1, the parent's own way": lane_count(usual.parts.layout, settings) != 1,
         "it cannot go with guidance_scale": settings.guidance_scale != 1,

@@ -39,13 +39,13 @@ def _no_text(parts: ModelParts, places: list[OpenPosition], codec: TextCodec | N
     special = parts.parent.special_token_ids if parts.parent else []
     marks = {layout.start_token_id, *(special if codec is None else codec.marks)} - {None, *sequence.end_tokens}
     yield lambda: sorted(token for token in marks if token is not None), everywhere
-    yield lambda: special, [place.block.sequence.searches_widths for place in places]
+    yield lambda: special, [place.block.is_fitted for place in places]
 
 
 def _suppressed(places: list[OpenPosition]) -> Iterator[Rule]:
     settings = places[0].block.sequence.settings
     yield lambda: settings.suppress_tokens or [], [True] * len(places)
-    first = [not offset and (block.sequence.has_gaps or not (slot or block.before)) for block, slot, offset in places]
+    first = [not offset and block.begins_text(slot) for block, slot, offset in places]
     yield lambda: settings.begin_suppress_tokens or [], first
 
 
@@ -57,19 +57,11 @@ def _refused(places: list[OpenPosition]) -> Iterator[Rule]:
 
 def _spacing(places: list[OpenPosition], codec: TextCodec) -> Iterator[Rule]:
     """A new word follows a space that was taken off the text. A fill of chosen width also stays on its line."""
-    new_word = []
-    no_space = []
-    last = []
-    fitted = []
-    for block, slot, offset in places:
-        sequence = block.sequence
-        first = not (slot or offset)
-        fitted.append(sequence.searches_widths)
-        opens = first and (sequence.searches_widths or not (sequence.has_gaps or block.before))
-        piece = slice(block.before, block.before + 1)
-        new_word.append(opens and any(sequence.request.spaced[piece]))
-        no_space.append(opens and sequence.searches_widths and any(sequence.request.indented[piece]))
-        last.append(sequence.searches_widths and offset == block.widths[slot] - 1)
+    first = [None if slot or offset else block.starts_with_space for block, slot, offset in places]
+    new_word = [space is True for space in first]
+    no_space = [space is False for space in first]
+    fitted = [place.block.is_fitted for place in places]
+    last = [block.is_fitted and offset == block.widths[slot] - 1 for block, slot, offset in places]
     yield lambda: codec.glued_tokens, new_word
     yield lambda: codec.spaced_tokens, no_space
     yield lambda: codec.line_break_tokens, fitted

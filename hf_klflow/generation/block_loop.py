@@ -12,8 +12,12 @@ from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import MAX_SEQUENCES, CallSettings
+from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.sequence_state import Request, SequenceState
+from hf_klflow.generation.gaps.searched import SearchedGaps, needs_search
+from hf_klflow.generation.gaps.slots import GapSlots
+from hf_klflow.generation.gaps.state import AnyRequest
+from hf_klflow.generation.sequence_state import Continuation, Request, SequenceState
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
@@ -112,9 +116,29 @@ class _BlockLoop:
         for _, stream in watched:
             stream.send(block_ends=True)
 
+    def _search(self, sequence: SearchedGaps) -> None:
+        stream = self.streams.get(sequence)
+        for _ in sequence.write():
+            if stream is not None and stream.takes_drafts:
+                stream.draft(sequence.draft_text())
+            if stream is not None:
+                stream.send(block_ends=False)
+            self.bar.update()
+        if stream is not None:
+            stream.send(block_ends=True)
+
+    def _lay_out(self, sequence: SequenceState) -> BlockState:
+        if isinstance(sequence, GapSlots):
+            return self.decoder.lay_out_gaps(sequence)
+        assert isinstance(sequence, Continuation)
+        return self.decoder.lay_out(sequence)
+
     def write(self, sequences: Sequence[SequenceState]) -> None:
+        for sequence in sequences:
+            if isinstance(sequence, SearchedGaps):
+                self._search(sequence)
         keeps_cache = self.parts.causal and self.settings.guidance_scale == 1  # guidance has a cache for each block
-        while blocks := [self.decoder.lay_out(sequence) for sequence in sequences if not sequence.done]:
+        while blocks := [self._lay_out(sequence) for sequence in sequences if not sequence.done]:
             kv_caches = []
             for group in self._batches(blocks):
                 kv_cache = self._kv_cache(group) if keeps_cache else None
@@ -131,12 +155,15 @@ def _begins(block: BlockState, tokens: list[int]) -> bool:
 
 
 def start_sequences(
-    request: Request, seed: int | None, parts: ModelParts, settings: CallSettings, call_options: CallOptions
+    request: AnyRequest, seed: int | None, parts: ModelParts, settings: CallSettings, call_options: CallOptions
 ) -> list[SequenceState]:
     """`num_return_sequences` empty sequences. Without a seed, every request has the same noise."""
     numbers = range(settings.num_return_sequences)
     seeds = (number if seed is None else derive_seed(seed, request.index, number) for number in numbers)
-    return [SequenceState(request, each, parts, settings, call_options) for each in seeds]
+    if isinstance(request, Request):
+        return [Continuation(request, each, parts, settings, call_options) for each in seeds]
+    kind = SearchedGaps if needs_search(request, parts, decoder_class(settings.sampler).starts_from_noise) else GapSlots
+    return [kind(request, each, parts, settings, call_options) for each in seeds]
 
 
 @torch.no_grad()
@@ -151,7 +178,7 @@ def finish_sequences(
         stream.finish()
 
 
-def write(decoder: Decoder, requests: Sequence[Request], seed: int | None) -> list[SequenceState]:
+def write(decoder: Decoder, requests: Sequence[AnyRequest], seed: int | None) -> list[SequenceState]:
     """`num_return_sequences` finished sequences for each request, in order."""
     parts = decoder.parts
     settings = decoder.settings

@@ -1,13 +1,13 @@
 """One block of one sequence while it is written: what its slots hold so far, and which part of that is final."""
 
 import itertools
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from hf_klflow.flow.noise import derive_seed
 from hf_klflow.generation.banned_text import bans_text, first_banned
-from hf_klflow.generation.sequence_state import SequenceState
+from hf_klflow.generation.sequence_state import Continuation, SequenceState
 from hf_klflow.text.canvas import ANSWER, Canvas
 from hf_klflow.text.lanes import until_end
 
@@ -22,8 +22,15 @@ class DraftText(NamedTuple):
     seams: list[int]  # where each lane begins in `tokens`, if there are several
 
 
-class BlockState:
-    """A block that becomes final all at once: one slot of text, or one slot for each of some gaps."""
+class BlockState(ABC):
+    """The slots of one canvas: of a continuation, or one for each of some gaps."""
+
+    has_filler: bool  # whether the end token fills what the text leaves of a slot
+    starts_with_space: bool | None = None  # whether the first token must have a space, or must not
+    # These hold only for some gaps.
+    is_fitted = False  # whether its width was chosen for a fill on one line
+    closes_up = False  # whether final filler leaves the canvas
+    is_single_line = False  # whether a line break counts as filler
 
     def __init__(self, sequence: SequenceState, canvas: Canvas) -> None:
         self.sequence = sequence
@@ -35,11 +42,6 @@ class BlockState:
         self.widths = [slot.stop - slot.start for slot in canvas.slots]
         self.slots: list[list[int]] = [[] for _ in self.widths]
         self.confidence: list[list[float]] = [[] for _ in self.widths]
-
-    @property
-    def has_filler(self) -> bool:
-        """Whether the end token fills what the text leaves of a slot."""
-        return self.sequence.has_gaps or ANSWER in self.canvas.roles
 
     def is_early(self, slot: int, offset: int) -> bool:
         """Whether a text that ended at this position would be shorter than `min_new_tokens`."""
@@ -53,62 +55,73 @@ class BlockState:
         self.slots = [list(itertools.islice(tokens, width)) for width in self.widths]
         self.confidence = [list(itertools.islice(confidence, width)) for width in self.widths]
 
+    @abstractmethod
+    def begins_text(self, slot: int) -> bool:
+        """Whether a slot's first token is the first of a continuation or a fill."""
+
+    def text_after(self, slot: int) -> list[int]:
+        return []
+
+    @abstractmethod
     def settle(self, finished: bool) -> None:
         """Hands the sequence what can no longer change. It is called after each step, and once more at the end."""
-        if finished and not self.sequence.has_gaps:
-            self.sequence.accept(self.until_banned(self.slots[0], finished))
-        elif finished and not self._refuses_a_fill():
-            self.sequence.fill(self.slots)
 
-    def _first_banned(self, slot: int, tokens: list[int]) -> int | None:
+    @abstractmethod
+    def history(self, slot: int, offset: int) -> list[int]:
+        """The text before a position, as it stands."""
+
+    @abstractmethod
+    def draft_text(self) -> DraftText: ...
+
+    def first_banned(self, slot: int, tokens: list[int]) -> int | None:
         sequence = self.sequence
         if not bans_text(sequence.settings):
             return None
-        after = sequence.request.pieces[self.before + slot + 1] if sequence.has_gaps else []
         new = until_end(tokens[: self.room], sequence.end_tokens)
-        return first_banned(sequence.settings, sequence.codec, self.history(slot, 0), new, after)
+        return first_banned(sequence.settings, sequence.codec, self.history(slot, 0), new, self.text_after(slot))
 
-    def _redraws(self, slot: int, offset: int) -> bool:
+    def redraws(self, slot: int, offset: int) -> bool:
         """Bans the token at this position, for when the block is written again. Whether it will be."""
         self.refused.append((slot, offset, self.slots[slot][offset]))
         return len(self.refused) <= MOST_REDRAWS
 
-    def until_banned(self, tokens: list[int], finished: bool) -> list[int]:
-        """A continuation up to its first banned token. The next block goes on from there, and sees all before it."""
-        place = self._first_banned(0, tokens)
-        is_stuck = finished and place == 0 and not self._redraws(0, 0)
-        return tokens[: 1 if is_stuck else place]
+    def written_up_to(self, slot: int, offset: int) -> list[list[int]]:
+        """The text of each slot, up to a position."""
+        slots = [*self.slots[:slot], self.slots[slot][:offset]]
+        return [until_end(tokens, self.sequence.end_tokens) for tokens in slots]
 
-    def _refuses_a_fill(self) -> bool:
-        """A fill that stays banned however often it is drawn is cut short."""
-        for slot, tokens in enumerate(self.slots):
-            while tokens and (place := self._first_banned(slot, tokens)) is not None:
-                if self._redraws(slot, place):
-                    return True
-                del tokens[place:]
-        return False
-
-    def history(self, slot: int, offset: int) -> list[int]:
-        """The text before a position, as it stands."""
-        sequence = self.sequence
-        fills = [until_end(tokens, sequence.end_tokens) for tokens in [*self.slots[:slot], self.slots[slot][:offset]]]
-        if sequence.has_gaps:
-            pairs = zip(sequence.request.pieces, sequence.generated[: self.before] + fills, strict=False)
-            return [token for piece, fill in pairs for token in piece + fill]
-        return [*sequence.request.prompt, *sequence.generated[0][: self.before], *itertools.chain(*fills)]
-
-    def _draft(self, slot: int, room: int) -> tuple[list[int], list[float]]:
+    def draft_of(self, slot: int, room: int) -> tuple[list[int], list[float]]:
         tokens = until_end(self.slots[slot][:room], self.sequence.end_tokens)
         return tokens, self.confidence[slot][: len(tokens)]
 
+
+class TextBlock(BlockState):
+    """A block of a continuation, which becomes final all at once."""
+
+    sequence: Continuation
+
+    def __init__(self, sequence: Continuation, canvas: Canvas) -> None:
+        super().__init__(sequence, canvas)
+        self.has_filler = ANSWER in canvas.roles
+        if sequence.request.spaced and not self.before:
+            self.starts_with_space = True
+
+    def begins_text(self, slot: int) -> bool:
+        return not (slot or self.before)
+
+    def settle(self, finished: bool) -> None:
+        if finished:
+            self.sequence.accept(self.until_banned(self.slots[0], finished))
+
+    def until_banned(self, tokens: list[int], finished: bool) -> list[int]:
+        """A continuation up to its first banned token. The next block goes on from there, and sees all before it."""
+        place = self.first_banned(0, tokens)
+        is_stuck = finished and place == 0 and not self.redraws(0, 0)
+        return tokens[: 1 if is_stuck else place]
+
+    def history(self, slot: int, offset: int) -> list[int]:
+        written = self.sequence.generated[0][: self.before]
+        return [*self.sequence.request.prompt, *written, *itertools.chain(*self.written_up_to(slot, offset))]
+
     def draft_text(self) -> DraftText:
-        if not self.sequence.has_gaps:
-            return DraftText(*self._draft(0, self.room), [])
-        fills = [(fill, [1.0] * len(fill)) for fill in self.sequence.generated[: self.before]]
-        fills += [self._draft(slot, self.room) for slot in range(len(self.slots))]
-        draft_text = DraftText([], [], [])
-        for index, piece in enumerate(self.sequence.request.pieces):
-            tokens, confidence = fills[index] if index < len(fills) else ([], [])
-            draft_text.tokens.extend(piece + tokens)
-            draft_text.confidence.extend([math.nan] * len(piece) + confidence)
-        return draft_text
+        return DraftText(*self.draft_of(0, self.room), [])

@@ -1,13 +1,18 @@
 """From a user's prompt, chat or text with gaps to the request that a model writes for."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
+from hf_klflow.common.checks import check_integer
+from hf_klflow.generation.gaps.state import GapRequest
 from hf_klflow.generation.sequence_state import Request, SequenceState
 from hf_klflow.text.chat import Arguments, TemplateArgumentError, plain_messages
-from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.codec import TextCodec, check_unicode
 from hf_klflow.text.layout import Layout
+
+MAX_TOP_FILLS = 32
 
 
 class Item(TypedDict, total=False):
@@ -19,7 +24,7 @@ class Item(TypedDict, total=False):
     form: Literal["reply", "raw"]
     begun: str  # the content of the message that is continued
     tools: object
-    request: Request
+    request: Any  # a `Request`, or with gaps a `GapRequest`
     outputs: list[SequenceState]
 
 
@@ -43,20 +48,24 @@ class ItemMaker:
         as_its_parent = not layout.trained if add_special_tokens is None else add_special_tokens
         return self.codec.frame()[0] if as_its_parent else []
 
-    def _around_gaps(self, texts: list[str], add_special_tokens: bool | None) -> Request:
-        pieces = self.codec.encode_gaps(texts)[0]
-        pieces[0] = self._opening(add_special_tokens) + pieces[0]
-        spaced = [self.codec.gives_up_space(text) for text in texts]
-        indented = [text.endswith((" ", "\t")) and not moved for text, moved in zip(texts, spaced, strict=True)]
-        return Request(pieces, 0, spaced=spaced, indented=indented)
+    def _around_gaps(self, texts: list[str], opening: list[int]) -> list[list[int]]:
+        first, *later = self.codec.encode_gaps(texts)[0]
+        return [opening + first, *later]
 
-    def gaps(self, texts: list[str], description: str, add_special_tokens: bool | None) -> Item:
-        request = self._around_gaps(texts, add_special_tokens)
+    def gaps(
+        self, texts: list[str], description: str, add_special_tokens: bool | None, top_fills: int | None = None
+    ) -> Item:
+        if top_fills is not None:
+            check_integer("top_fills", top_fills, 1, MAX_TOP_FILLS)
+        for text in texts:
+            check_unicode(text)
+        encode = functools.partial(self._around_gaps, texts, self._opening(add_special_tokens))
         if description and self.layout.chat:  # in training it was a prompt like any other
-            request.description = self.codec.encode_chat([{"role": "user", "content": description}])
+            described = self.codec.encode_chat([{"role": "user", "content": description}])
         else:
-            request.description = self.codec.encode(description or "")
-        return {"texts": texts, "request": request}
+            described = self.codec.encode(description or "")
+        described = self.layout.described(described, self.codec.encode("\n"))
+        return {"texts": texts, "request": GapRequest(encode, 0, described, texts, top_fills)}
 
     def prompt(self, text: str, arguments: Arguments, add_special_tokens: bool | None) -> Item:
         layout = self.layout
@@ -71,9 +80,8 @@ class ItemMaker:
         if layout.answer_tokens:
             return {"request": Request([self._opening(add_special_tokens) + codec.encode(text)], 0)}
         # To continue is to fill a gap at the end, and a space before it belongs to the next word.
-        request = self._around_gaps([text, ""], add_special_tokens)
-        request.pieces.pop()
-        return {"texts": [text, ""], "request": request}
+        pieces = self._around_gaps([text, ""], self._opening(add_special_tokens))
+        return {"texts": [text, ""], "request": Request(pieces[:1], 0, spaced=codec.gives_up_space(text))}
 
     def chat(self, given: Sequence[Mapping[str, object]], arguments: Arguments, continues: bool | str | None) -> Item:
         layout = self.layout

@@ -54,3 +54,21 @@ def penalize_repetition(logits: Tensor, histories: Sequence[list[int]], penalty:
     factors = upload([[penalty if history else 1.0] for history in histories], logits.device, logits.dtype)
     scores = logits.gather(1, seen)
     return logits.scatter(1, seen, torch.where(scores < 0, scores * factors, scores / factors))
+
+
+def process_logits(
+    logits: Tensor, histories: Sequence[list[int]], penalty: float, processors: Sequence[Processor]
+) -> Tensor:
+    """The repetition penalty and then the processors, for rows [n, vocab] that each have a history of their own."""
+    if penalty != 1:
+        logits = penalize_repetition(logits, histories, penalty)
+    if not processors:
+        return logits
+    done = []
+    # transformers' processors need histories of equal length, so each position is passed alone.
+    for scores, history in zip(logits[:, None], histories, strict=True):
+        ids = upload([history], logits.device)
+        for processor in processors:
+            scores = processor(ids, scores)
+        done.append(scores)
+    return torch.cat(done)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from transformers.utils.chat_template_utils import Chat
 
+from hf_klflow.generation.gaps.searched import SearchedGaps
 from hf_klflow.generation.items import Item
 from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.text.codec import TextCodec
@@ -51,15 +52,25 @@ class RecordMaker:
     skip_special_tokens: bool | None
     tidy: Callable[[str], str]
 
-    def filled(self, item: Item, output: SequenceState) -> Record:
-        """The context is never decoded, so it comes back byte for byte."""
+    def _fills(self, item: Item, output: SequenceState) -> list[str]:
+        if isinstance(output, SearchedGaps):
+            return [best.text for best, *_ in output.alternatives]
         skip = self.skip_special_tokens
         shown = [
             fill if skip is False else self.codec.without_controls(fill, data=not skip) for fill in output.generated
         ]
-        fills = list(map(self.tidy, self.codec.decode_fills(item["texts"], shown, special=True)))
+        return self.codec.decode_fills(item["texts"], shown, special=True)
+
+    def filled(self, item: Item, output: SequenceState) -> Record:
+        """The context is never decoded, so it comes back byte for byte."""
+        fills = list(map(self.tidy, self._fills(item, output)))
         pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
-        return {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
+        record: Record = {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
+        if isinstance(output, SearchedGaps) and output.request.top_fills:
+            record["alternatives"] = [
+                [{"fill": self.tidy(text), "score": score} for text, score in best] for best in output.alternatives
+            ]
+        return record
 
     def _fields(self, item: Item, output: SequenceState) -> dict[str, str]:
         """The new text, and apart from it the reasoning, if there is any."""
@@ -80,7 +91,7 @@ class RecordMaker:
                 *earlier, last = given.messages
                 return {"generated_text": [*earlier, {**last, CONTENT: item["begun"] + fields[CONTENT]}]}
             if "tools" in item and getattr(self.codec.tokenizer, "response_template", None):
-                prompt = output.request.pieces[0]
+                prompt = item["request"].pieces[0]
                 fields = self.codec.tokenizer.parse_response(_with_end(output), prefix=prompt, tools=item["tools"])
             return {"generated_text": [*given.messages, {"role": "assistant", CONTENT: "", **fields}]}
         text = fields.pop(CONTENT)

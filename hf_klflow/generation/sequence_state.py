@@ -1,6 +1,6 @@
-"""One sequence as it is written: its budget, its next canvas, and where it ends."""
+"""One sequence as it is written: its budget, and where it ends. `gaps/state.py` has the other kind, with gaps."""
 
-import itertools
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from transformers.utils import logging
@@ -21,15 +21,12 @@ PARENT_BUDGET = 256  # a parent may hold far more than anybody wants to wait for
 
 @dataclass
 class Request:
-    """A prompt (one piece), or the context around gaps (a piece before, between and after them)."""
+    """A prompt to continue or to answer."""
 
-    pieces: list[list[int]]
+    pieces: list[list[int]]  # just one, the prompt
     index: int  # of the prompt in the user's call
-    description: list[int] = field(default_factory=list)
     begun: list[int] = field(default_factory=list)  # the start of the answer, when the caller has written it
-    spaced: list[bool] = field(default_factory=list)  # for each piece, whether a space after it was taken off
-    # For each piece, whether it still ends with a space or a tab.
-    indented: list[bool] = field(default_factory=list)
+    spaced: bool = False  # whether a space after the prompt was taken off
 
     @property
     def prompt(self) -> list[int]:
@@ -41,32 +38,20 @@ def lane_count(layout: Layout, settings: CallSettings) -> int:
     return settings.tokens_per_step or (TRAINED_LANES if layout.lane_tokens else 1)
 
 
-def searches_gaps(parts: ModelParts) -> bool:
-    """A masked parent knows what fits a gap, but until it is trained on gaps it has no filler to end one with."""
-    return parts.parent is not None and not parts.causal and not parts.layout.gap_tokens
-
-
-class SequenceState:
+class SequenceState(ABC):
     """`generated` holds the new tokens: one list for a prompt, or one for each gap."""
 
-    def __init__(
-        self,
-        request: Request,
-        seed: int,
-        parts: ModelParts,
-        settings: CallSettings,
-        call_options: CallOptions,
-    ) -> None:
-        self.request = request
+    generated: list[list[int]]
+    budget: int  # the most tokens in each of those lists
+
+    def __init__(self, seed: int, parts: ModelParts, settings: CallSettings, call_options: CallOptions) -> None:
         self.seed = seed
         self.settings = settings
         self.stop = call_options.stop(settings, parts.device)
         self.codec = call_options.codec
         self.layout = parts.layout
-        self.has_gaps = len(request.pieces) > 1
-        self.searches_widths = self.has_gaps and searches_gaps(parts)
-        self.generated: list[list[int]] = [[] for _ in request.pieces[1:] or request.pieces]
-        self._filled = 0
+        self.progress = 0  # the number of tokens that are written, or of gaps that are filled
+        self.minimum = 0  # the fewest new tokens
         # For a block that is written again, by its `progress`: the slot, offset and token of each banned draw.
         self.refused: dict[int, list[tuple[int, int, int]]] = {}
         self.end_token: int | None = None  # set when the model ended the text itself
@@ -75,39 +60,46 @@ class SequenceState:
         # The layout's end token is the filler too, so it ends a text whatever other tokens the caller names.
         ends = [*stop_tokens(settings), self.layout.end_token_id]
         self.end_tokens = [token for token in dict.fromkeys(ends) if token is not None]
-        self.context = [self.layout.started(request.pieces[0]), *request.pieces[1:]]
-        given = sum(map(len, self.context)) + len(request.description)
-        self.minimum = 0 if self.has_gaps else settings.min_new_tokens
-        self.fits_whole = self.has_gaps and self._fits_whole(given)
-        self.budget = self._gap_budget(given) if self.has_gaps else self._budget(given, parts)
 
     @property
-    def _wanted_width(self) -> int:
-        most = min(self.settings.max_gap_tokens, self.settings.max_new_tokens or self.settings.max_gap_tokens)
-        return min(most, self.layout.gap_tokens or most)
+    def room(self) -> int:
+        """The most tokens that the next slot may keep."""
+        return self.budget
 
-    def _fits_whole(self, given: int) -> bool:
-        """Whether one canvas holds the text and all its gaps, at no less than half their width."""
-        width = self.layout.gap_width(given, len(self.generated), self._wanted_width)
-        return not self.searches_widths and 2 * width >= min(self._wanted_width, self.layout.length // 2)
+    @property
+    def token_count(self) -> int:
+        """The new tokens, with the end token."""
+        return sum(map(len, self.generated)) + (self.end_token is not None)
 
-    def _gap_budget(self, given: int) -> int:
-        layout = self.layout
-        described = len(self.request.description)
-        if self.fits_whole:
-            budget = layout.gap_width(given, len(self.generated), self._wanted_width)
-        else:  # a window has a start token, perhaps a closing one, and at least as much context as gap
-            budget = min(self._wanted_width, (layout.length - described - 2) // 2)
-        if budget < 1:
-            raise ValueError(
-                f"The description has {described} tokens, and this model holds {layout.length} with the text and the "
-                "fills. Shorten it."
-            )
-        if budget < min(self._wanted_width, layout.length):
-            logger.warning_once(f"Gaps were narrowed to fit this model's {layout.length} tokens.")
-        if not layout.gap_tokens and not self.searches_widths:
-            logger.warning_once("This model was not trained on gaps, so it does not know where a fill should end.")
-        return budget
+    def is_stopped(self) -> bool:
+        """Whether the caller's rule has ended the whole text."""
+        return False
+
+    @abstractmethod
+    def joined(self) -> list[int]:
+        """The given tokens with the new ones."""
+
+    @abstractmethod
+    def streamed_prompt(self) -> list[int]:
+        """What a streamer gets first."""
+
+    @abstractmethod
+    def streamed_text(self) -> list[int] | None:
+        """All that it may have got since, if there is anything yet."""
+
+
+class Continuation(SequenceState):
+    """A prompt's continuation or answer."""
+
+    def __init__(
+        self, request: Request, seed: int, parts: ModelParts, settings: CallSettings, call_options: CallOptions
+    ) -> None:
+        super().__init__(seed, parts, settings, call_options)
+        self.request = request
+        self.generated = [[]]
+        self.context = self.layout.started(request.pieces[0])
+        self.minimum = settings.min_new_tokens
+        self.budget = self._budget(len(self.context), parts)
 
     def _budget(self, given: int, parts: ModelParts) -> int:
         layout = self.layout
@@ -128,40 +120,22 @@ class SequenceState:
 
     @property
     def room(self) -> int:
-        return self.budget - (0 if self.has_gaps else len(self.generated[0]))
+        return self.budget - self.progress
 
     @property
     def wanted(self) -> int:
         """The tokens to lay the next block out for. The first takes only what the prompt leaves, and so cuts none."""
-        spare = self.layout.length - len(self.context[0]) - len(self.request.begun)
+        spare = self.layout.length - len(self.context) - len(self.request.begun)
         return self.room if self.progress or spare < 1 else min(self.room, spare)
 
-    @property
-    def progress(self) -> int:
-        """The number of gaps that are filled, or else of tokens that are written."""
-        return self._filled if self.has_gaps else len(self.generated[0])
+    def joined(self) -> list[int]:
+        return self.request.prompt + self.generated[0]
 
-    @property
-    def token_count(self) -> int:
-        """Of a continuation, with its end token."""
-        return len(self.generated[0]) + (self.end_token is not None)
+    def streamed_prompt(self) -> list[int]:
+        return self.request.prompt
 
-    def joined(self, fills: list[list[int]]) -> list[int]:
-        pairs = itertools.zip_longest(self.request.pieces, fills, fillvalue=())
-        return [token for piece, fill in pairs for token in (*piece, *fill)]
-
-    def fill(self, slots: list[list[int]]) -> None:
-        """Fills the next gaps."""
-        for slot in slots:
-            tokens = until_end(slot, self.end_tokens)
-            if self.stop is not None:
-                length = sum(map(len, [*self.generated, *self.request.pieces[: self._filled + 1]]))
-                before = self.joined(self.generated)[:length]
-                stops = (size for size in range(1, len(tokens)) if self.stop(before, tokens[:size]))
-                tokens = tokens[: next(stops, len(tokens))]
-            self.generated[self._filled] = tokens
-            self._filled += 1
-        self.done = self._filled == len(self.generated)
+    def streamed_text(self) -> list[int]:
+        return self.generated[0]
 
     def extend(self, tokens: list[int]) -> None:
         """Adds tokens to the text, until it ends."""
@@ -173,6 +147,7 @@ class SequenceState:
                 self.done = True
                 return
             self.generated[0].append(token)
+            self.progress += 1
             self.done = not self.room or self.is_stopped() or self._winds_up()
 
     def is_stopped(self) -> bool:

@@ -27,7 +27,7 @@ class Stream:
         self.sequence = sequence
         self.sent = 0
         self.takes_drafts = isinstance(streamer, DraftStreamer) or hasattr(streamer, "put_draft")
-        streamer.put(_as_tensor([] if sequence.has_gaps else sequence.request.prompt))
+        streamer.put(_as_tensor(sequence.streamed_prompt()))
 
     def draft(self, draft_text: DraftText) -> None:
         if isinstance(self.streamer, DraftStreamer):
@@ -36,12 +36,13 @@ class Stream:
             self.streamer.put_draft(_as_tensor(draft_text.tokens))
 
     def send(self, block_ends: bool) -> None:
-        sequence = self.sequence
-        if not sequence.has_gaps and (block_ends if self.takes_drafts else len(sequence.generated[0]) > self.sent):
-            self.streamer.put(_as_tensor(sequence.generated[0][self.sent :]))
-            self.sent = len(sequence.generated[0])
+        text = self.sequence.streamed_text()
+        if text is not None and (block_ends if self.takes_drafts else len(text) > self.sent):
+            self.streamer.put(_as_tensor(text[self.sent :]))
+            self.sent = len(text)
 
     def finish(self) -> None:
-        """A text with gaps is sent whole."""
-        if self.sequence.has_gaps:
-            self.streamer.put(_as_tensor(self.sequence.joined(self.sequence.generated)))
+        """A sequence that ran out of time is not done, and may have text that was held back."""
+        if not self.sequence.done:
+            self.sequence.done = True
+            self.send(block_ends=len(self.sequence.streamed_text() or ()) > self.sent)

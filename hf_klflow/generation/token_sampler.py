@@ -16,7 +16,7 @@ from hf_klflow.flow.drawing import draw_tokens
 from hf_klflow.generation.bans import OpenPosition, rules
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.call_settings import CallSettings
-from hf_klflow.generation.processors import Processor, penalize_repetition, truncations
+from hf_klflow.generation.processors import Processor, process_logits, truncations
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
 
@@ -28,18 +28,7 @@ def _process(
 ) -> Tensor:
     chosen = places[rows] if isinstance(rows, slice) else [places[index] for index in rows.tolist()]
     histories = [block.history(slot, offset) for block, slot, offset in chosen]
-    if penalty != 1:
-        logits = penalize_repetition(logits, histories, penalty)
-    if not processors:
-        return logits
-    done = []
-    # transformers' processors need histories of equal length, so each position is passed alone.
-    for scores, history in zip(logits[:, None], histories, strict=True):
-        ids = upload([history], logits.device)
-        for processor in processors:
-            scores = processor(ids, scores)
-        done.append(scores)
-    return torch.cat(done)
+    return process_logits(logits, histories, penalty, processors)
 
 
 class Ban(NamedTuple):

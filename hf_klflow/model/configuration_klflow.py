@@ -11,7 +11,7 @@ from hf_klflow.model.storage.export import AUTO_MAP, PIPELINE, export_code
 from hf_klflow.model.storage.pushing import staged_and_pushed
 from hf_klflow.network.parts import FlowSettings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TASK = "kl-flow-generation"
 _PIPELINES = {TASK: {"impl": PIPELINE, "pt": ["AutoModel"], "type": "text"}}
 # The fields that can change when a trained model is loaded or fine-tuned.

@@ -17,6 +17,7 @@ from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.lanes import LanesDecoder
+from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
 from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import Request, SequenceState, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
@@ -47,7 +48,7 @@ def _pieces(tokens: list[int], real: list[int], gaps: list[int]) -> list[list[in
     return pieces
 
 
-def _warn_if_untrained(decoder: Decoder, requests: Sequence[Request]) -> None:
+def _warn_if_untrained(decoder: Decoder, requests: Sequence[AnyRequest]) -> None:
     parts = decoder.parts
     if decoder.settings.guidance_scale != 1 and parts.layout.answer_tokens and not parts.layout.prompt_dropout:
         warnings.warn(
@@ -55,10 +56,10 @@ def _warn_if_untrained(decoder: Decoder, requests: Sequence[Request]) -> None:
             "--prompt-dropout 0.1 (prompt_dropout=0.1).",
             stacklevel=2,
         )
-    if not parts.causal and parts.parent and all(len(request.pieces) > 1 for request in requests):
+    if parts.masked and all(isinstance(request, GapRequest) for request in requests):
         return
     if not parts.layout.trained:
-        has_gaps = any(len(request.pieces) > 1 for request in requests)
+        has_gaps = any(isinstance(request, GapRequest) for request in requests)
         one_lane = isinstance(decoder, LanesDecoder) and lane_count(parts.layout, decoder.settings) == 1
         if parts.causal and one_lane and not has_gaps:  # the parent is run as it is
             return
@@ -143,28 +144,23 @@ class KLFlowGenerationMixin:
             raise ValueError("description_ids goes with gap_mask, and needs one list of tokens for each row.")
 
         rows = zip(input_ids.tolist(), real.tolist(), gaps.tolist(), strict=True)
-        requests = [Request(_pieces(*row), index) for index, row in enumerate(rows)]
-        for request, description in zip(requests, [] if description_ids is None else description_ids, strict=False):
-            request.description = [int(token) for token in description]
-            check_token_ids(
-                "description_ids", torch.tensor([request.description], device="cpu"), self.config.vocab_size
-            )
         layout = Layout.of(self.config)
-        close = (self.config.parent or {}).get("close_token_id")
-        for request in requests if gap_mask is None else ():
-            prompt = request.pieces[0]
-            prompt = prompt[:-1] if prompt[-1:] == [close] else prompt  # a masked parent's tokenizer closes every text
-            request.pieces[0] = layout.truncated(prompt) if truncation else prompt
+        rows_pieces = [_pieces(*row) for row in rows]
+        if tokenizer is None and gap_mask is not None and (layout.single_line_gaps or layout.cached_gaps):
+            tokenizer = self._own_tokenizer
+        codec = self._codec(
+            tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
+        )
+        requests: Sequence[AnyRequest]
+        if gap_mask is None:
+            requests = self._prompt_requests([pieces[0] for pieces in rows_pieces], truncation)
+        else:
+            requests = self._gap_requests(rows_pieces, description_ids, codec)
         if settings.max_length and not settings.max_new_tokens and settings.max_length > input_ids.shape[1]:
             room = settings.max_length - input_ids.shape[1]  # as in transformers, padding counts
             settings = dataclasses.replace(
                 settings, max_new_tokens=room, min_new_tokens=min(settings.min_new_tokens, room)
             )
-        if tokenizer is None and gap_mask is not None and layout.single_line_gaps:
-            tokenizer = self._own_tokenizer
-        codec = self._codec(
-            tokenizer, gap_mask is None and decoder_class(settings.sampler).reads_sentences(layout, settings)
-        )
         call_options = CallOptions(streamer, progress_bar, logits_processor, stopping_criteria, codec, compile_config)
         outputs = self._write(requests, settings, call_seed(seed, settings), call_options)
 
@@ -174,7 +170,7 @@ class KLFlowGenerationMixin:
             ]
             length = max(output.budget for output in outputs)
         else:
-            texts = [output.joined(output.generated) for output in outputs]
+            texts = [output.joined() for output in outputs]
             length = max(map(len, texts))
         pad = next(token for token in (settings.pad_token_id, *outputs[0].end_tokens, 0) if token is not None)
         sequences = torch.tensor([text + [pad] * (length - len(text)) for text in texts], device=input_ids.device)
@@ -183,6 +179,24 @@ class KLFlowGenerationMixin:
         if not return_dict_in_generate:
             return sequences
         return KLFlowGenerationOutput(sequences, None if gap_mask is None else [output.generated for output in outputs])
+
+    def _prompt_requests(self, prompts: list[list[int]], truncation: bool) -> list[Request]:
+        layout = Layout.of(self.config)
+        close = (self.config.parent or {}).get("close_token_id")  # a masked parent's tokenizer closes every text
+        prompts = [prompt[:-1] if prompt[-1:] == [close] else prompt for prompt in prompts]
+        return [Request([layout.truncated(each) if truncation else each], row) for row, each in enumerate(prompts)]
+
+    def _gap_requests(
+        self, texts: list[list[list[int]]], descriptions: list[list[int]] | None, codec: TextCodec | None
+    ) -> list[GapRequest]:
+        layout = Layout.of(self.config)
+        requests = []
+        for row, pieces in enumerate(texts):
+            description = [] if descriptions is None else [int(token) for token in descriptions[row]]
+            check_token_ids("description_ids", torch.tensor([description], device="cpu"), self.config.vocab_size)
+            description = layout.described(description, codec.encode("\n") if codec else [])
+            requests.append(GapRequest(pieces.copy, row, description))
+        return requests
 
     @functools.cached_property
     def _own_tokenizer(self) -> PreTrainedTokenizerBase | None:
@@ -201,7 +215,7 @@ class KLFlowGenerationMixin:
     def _parts(self) -> ModelParts:
         raise NotImplementedError
 
-    def _decoder(self, requests: Sequence[Request], settings: CallSettings, call_options: CallOptions) -> Decoder:
+    def _decoder(self, requests: Sequence[AnyRequest], settings: CallSettings, call_options: CallOptions) -> Decoder:
         decoder = decoder_class(settings.sampler)(self._parts(), settings, call_options, self.method.follow)
         decoder.check()
         if call_options.with_drafter is not None:
@@ -210,7 +224,7 @@ class KLFlowGenerationMixin:
         return decoder
 
     def _write(
-        self, requests: Sequence[Request], settings: CallSettings, seed: int | None, call_options: CallOptions
+        self, requests: Sequence[AnyRequest], settings: CallSettings, seed: int | None, call_options: CallOptions
     ) -> list[SequenceState]:
         """A method, so that FSDP can be told to gather the weights around it."""
         try:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hf_klflow.flow.noise import fork
-from hf_klflow.text.canvas import IGNORE, MASKED, UNMASKED, Canvas, collate
+from hf_klflow.text.canvas import GAP, IGNORE, MASKED, UNMASKED, Canvas, collate
 
 
 def upload(values: Sequence[object], device: torch.device, dtype: torch.dtype = torch.long) -> Tensor:
@@ -54,6 +54,7 @@ class RowInfo(NamedTuple):
     blocked: int  # positions in lanes, in masked slots or in the flow
     inputs: int  # positions that a causal network reads
     headless: int  # whether its first position is labelled
+    gaps: int  # gaps that are written as lanes
     left_padded: int
     lowest: int
     highest: int
@@ -89,7 +90,8 @@ class Batch:
         scored = labelled & (steps != 0)
         first = real & (real.cumsum(-1) == 1)
         flags = (real, is_open, scored, is_open | in_block(steps), real & lane_inputs(steps, scored), labelled & first)
-        counts = torch.stack([*flags, ~real & following(real)]).sum(-1)
+        gaps = (steps == 1) & (role_ids is not None and role_ids == GAP)
+        counts = torch.stack([*flags, gaps, ~real & following(real)]).sum(-1)
         seeds = torch.zeros_like(counts[0]) if seeds is None else seeds.to(counts).expand(len(input_ids))
         table = torch.stack([seeds, *counts, *input_ids.aminmax(dim=-1)], 1)
         return cls(input_ids, real, is_open, scored, steps, role_ids, [RowInfo(*row) for row in table.tolist()])

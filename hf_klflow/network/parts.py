@@ -64,6 +64,10 @@ class ModelParts:
         return self.parent is not None and self.parent.kind == "causal"
 
     @property
+    def masked(self) -> bool:
+        return self.parent is not None and self.parent.kind == "masked"
+
+    @property
     def device(self) -> torch.device:
         return self.log_unigram.device
 

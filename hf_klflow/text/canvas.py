@@ -61,6 +61,21 @@ class Canvas:
                 self.leave_unscored(slot.start + tokens.index(end) + 1, slot.stop)
         return self
 
+    def without_filler(self, end: int) -> "Canvas":
+        """Each slot holds its text and one `end`, which a slot that was full gains."""
+        canvas = Canvas()
+        done = 0
+        for slot in self.slots:
+            tokens = [*self.tokens[slot], end]
+            canvas._give_from(self, done, slot.start).open(tokens[: tokens.index(end) + 1], GAP)
+            done = slot.stop
+        return canvas._give_from(self, done, len(self.tokens))
+
+    def _give_from(self, other: "Canvas", start: int, stop: int) -> "Canvas":
+        for token, role in zip(other.tokens[start:stop], other.roles[start:stop], strict=True):
+            self.give([token], role)
+        return self
+
     @property
     def open_positions(self) -> list[int]:
         return [position for slot in self.slots for position in range(slot.start, slot.stop)]

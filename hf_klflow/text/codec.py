@@ -13,14 +13,17 @@ from tokenizers.models import WordPiece
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
 from hf_klflow.text.chat import Arguments, ChatTemplate, Message
+from hf_klflow.text.cut_words import CutWord, word_at_end, word_at_start
 from hf_klflow.text.escapes import Stretch, any_of
 from hf_klflow.text.reasoning import marks_of
-from hf_klflow.text.spacing import close_up
+from hf_klflow.text.spacing import close_up, without_token_spaces
+from hf_klflow.text.spellings import Spellings
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _PLAIN = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
 _MARKS = ("bos", "cls", "sep", "pad", "mask", "unk")
 LONGEST_PIECE = 12  # tokens; byte-level ones can end within a character several times in a row
+NEAR = 400  # characters before a gap that can bear on its spaces
 _RESIZE = "Use the tokenizer that the model was trained with, or call model.resize_token_embeddings(len(tokenizer))."
 
 
@@ -53,6 +56,11 @@ def check_tokenizer(tokenizer: PreTrainedTokenizerBase, config: PreTrainedConfig
             f"The tokenizer has {size:,} tokens, and the model was trained with one of "
             f"{config.canvas_layout['tokenizer_size']:,}. Use the tokenizer that the model was trained with."
         )
+
+
+def check_unicode(text: str) -> None:
+    if not text.isascii() and (bad := _SURROGATE.search(text)):
+        raise ValueError(f"The text is not valid Unicode: it has {bad[0]!a} at character {bad.start() + 1}.")
 
 
 def start_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
@@ -117,8 +125,7 @@ class TextCodec:
     def encode_all(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
         """Token ids for texts that stand alone. Only with `markup` are control tokens' spellings read as such."""
         for text in texts:
-            if not text.isascii() and (bad := _SURROGATE.search(text)):
-                raise ValueError(f"The text is not valid Unicode: it has {bad[0]!a} at character {bad.start() + 1}.")
+            check_unicode(text)
         encoded = self.tokenizer(list(texts), split_special_tokens=False, **_PLAIN)["input_ids"] if texts else []
         encoded = [
             self._spell_out(text, tokens) if not markup and self._spells_control(text, tokens) else tokens
@@ -155,12 +162,21 @@ class TextCodec:
 
     def encode_inner(self, texts: Sequence[str], *, markup: bool = False) -> list[list[int]]:
         """Token ids for texts that follow other text."""
-        plain = self.encode_all(texts, markup=markup)
-        if not self._adds_space:
-            return plain
-        skip = len(self._anchor)
-        anchored = self.encode_all(["\n" + text for text in texts], markup=markup)
-        return [ids[skip:] if ids[:skip] == self._anchor else alone for ids, alone in zip(anchored, plain, strict=True)]
+        return self._behind("\n", texts, markup) if self._adds_space else self.encode_all(texts, markup=markup)
+
+    def encode_joined(self, texts: Sequence[str]) -> list[list[int]]:
+        """The same where no space may come between. XLM-R's tokenizer reads a line break as one, and so adds one."""
+        if self._keeps_spaces or self.guesses_spaces:
+            return self.encode_inner(texts)
+        return self._behind("§", texts, markup=False)
+
+    def _behind(self, anchor: str, texts: Sequence[str], markup: bool) -> list[list[int]]:
+        own = self.encode(anchor)
+        anchored = self.encode_all([anchor + text for text in texts], markup=markup)
+        return [
+            ids[len(own) :] if ids[: len(own)] == own else self.encode_all([text], markup=markup)[0]
+            for ids, text in zip(anchored, texts, strict=True)
+        ]
 
     def decode_inner(self, tokens: Sequence[int], *, special: bool = False) -> str:
         """The text of tokens that follow other text. With `special`, control tokens are spelt out."""
@@ -218,6 +234,14 @@ class TextCodec:
         return tokens if len(tokens) < len(self._spellings) else []
 
     @cached_property
+    def spelt_forwards(self) -> Spellings:
+        return Spellings(self._spellings)
+
+    @cached_property
+    def spelt_backwards(self) -> Spellings:
+        return Spellings({token: text[::-1] for token, text in self._spellings.items()})
+
+    @cached_property
     def glued_tokens(self) -> list[int]:
         """The tokens that would join the word before them, and so cannot follow a space that was taken off."""
         return self._spelt(lambda text: not text[:1].isspace())
@@ -225,7 +249,7 @@ class TextCodec:
     @cached_property
     def spaced_tokens(self) -> list[int]:
         """The tokens that bring a space of their own. WordPiece's spaces are not its tokens'."""
-        return self._spelt(lambda text: text[:1].isspace()) if self._keeps_spaces else []
+        return [] if self.guesses_spaces else self._spelt(lambda text: text[:1].isspace())
 
     @cached_property
     def line_break_tokens(self) -> list[int]:
@@ -250,7 +274,37 @@ class TextCodec:
         moved = [" " * self.gives_up_space(piece) for piece in pieces[:-1]]
         context = [piece.removesuffix(space) for piece, space in zip(pieces, [*moved, ""], strict=True)]
         fills = [space + fill for space, fill in zip(moved, fills, strict=False)]
-        return [self.encode(context[0]), *self.encode_inner(context[1:])], self.encode_inner(fills)
+        return [self.encode(context[0]), *self.encode_joined(context[1:])], self.encode_joined(fills)
+
+    def cut_word(self, before: str, after: str) -> CutWord:
+        """What a fill between two texts writes again. A space before it counts as a part of its first word."""
+        start, end = (
+            word if self.tokenizer.unk_token_id not in self.encode(word) else ""
+            for word in (word_at_end(before), word_at_start(after))
+        )
+        return CutWord(" " * self.gives_up_space(before[-NEAR:].removesuffix(start)) + start, end)
+
+    def as_written(self, word: str) -> str:
+        """A word as the model writes it. A tokenizer may change its case, or drop its accents."""
+        return word[: len(word) - len(word.lstrip())] + self.decode_inner(self.encode_joined([word])[0]).strip()
+
+    def encode_fill(self, before: str, fill: str) -> list[int]:
+        """The tokens of a fill, with the space that `encode_gaps` moves into it."""
+        return self.encode_joined([" " * self.gives_up_space(before[-NEAR:]) + fill])[0]
+
+    def fitted(self, fill: str, before: str, after: str) -> str:
+        """A decoded fill without the spaces that only its tokens have."""
+        return without_token_spaces(self.respaced(fill, before, after), before, after)
+
+    def without_cut_words(self, pieces: Sequence[str], keep_ends: bool) -> tuple[list[str], list[CutWord]]:
+        """The text around gaps less the words that they cut, and those words. With `keep_ends`, their ends stay."""
+        kept = list(pieces)
+        words: list[CutWord] = []
+        for gap in reversed(range(len(pieces) - 1)):  # a word between two gaps goes to the second
+            words.insert(0, self.cut_word(kept[gap], kept[gap + 1]))
+            kept[gap] = kept[gap].removesuffix(words[0].start)
+            kept[gap + 1] = kept[gap + 1] if keep_ends else kept[gap + 1].removeprefix(words[0].end)
+        return kept, words
 
     def decode_fills(
         self, pieces: Sequence[str], fills: Sequence[Sequence[int]], *, special: bool = False
@@ -260,8 +314,8 @@ class TextCodec:
         before = ""
         for piece, fill, after in zip(pieces, fills, [*pieces[1:], ""], strict=False):
             text = self.decode_inner(fill, special=special).removeprefix(" " * self.gives_up_space(piece))
-            texts.append(self.respaced(text, before + piece, after))
-            before += piece + texts[-1]
+            texts.append(self.fitted(text, before + piece, after))
+            before = (before + piece + texts[-1])[-NEAR:]
         return texts
 
     def encode_stretches(self, stretches: Sequence[Stretch], *, inner: bool = False) -> list[int]:

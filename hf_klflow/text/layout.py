@@ -32,6 +32,7 @@ class Layout:
         close_token_id: Follows a text with gaps, and an answer's slot. A masked parent predicts worse without it.
         drops_filler: Whether filler that `confident` has made final leaves the canvas, so that a gap closes up.
         single_line_gaps: Whether no fill in training held a line break. For `confident`, one then ends a fill.
+        cached_gaps: Whether each gap is written from left to right, on a context that does not see the fill.
     """
 
     length: int
@@ -51,6 +52,7 @@ class Layout:
     close_token_id: int | None = None
     drops_filler: bool = False
     single_line_gaps: bool = False
+    cached_gaps: bool = False
 
     @classmethod
     def of(cls, config: PreTrainedConfig) -> "Layout":
@@ -130,6 +132,10 @@ class Layout:
         """The widest slot, up to `wanted` and the trained width, at which `gaps` of them fit beside `given` tokens."""
         return min(wanted, self.gap_tokens or wanted, (self.length - given - len(self.closing)) // gaps)
 
+    def described(self, description: list[int], line_break: list[int]) -> list[int]:
+        """A model with `cached_gaps` reads a description as the first line of its text."""
+        return description + line_break if description and self.cached_gaps else description
+
     def gaps(
         self,
         description: Sequence[int],
@@ -138,7 +144,8 @@ class Layout:
         fills: Sequence[Sequence[int]] = (),
     ) -> Canvas:
         """The canvas with a slot between each two `pieces` of context."""
-        canvas = Canvas().give(description, PROMPT).give(pieces[0], TEXT)
+        start = pieces[0][:1] if self.cached_gaps else []
+        canvas = Canvas().give(start, TEXT).give(description, PROMPT).give(pieces[0][len(start) :], TEXT)
         for index, piece in enumerate(pieces[1:]):
             canvas.open(self._slot(fills[index] if fills else (), width), GAP).give(piece, TEXT)
         return canvas if list(pieces[-1][-1:]) == self.closing else canvas.give(self.closing, TEXT)

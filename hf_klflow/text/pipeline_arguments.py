@@ -8,6 +8,7 @@ Options = dict[str, object]
 
 _PREPROCESS = (
     "description",
+    "top_fills",
     "truncation",
     "prefix",
     "add_special_tokens",

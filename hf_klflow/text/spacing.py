@@ -1,17 +1,19 @@
-"""WordPiece forgets where the spaces were, and puts one around every mark. This takes out those that writing lacks."""
+"""Takes out the spaces that tokens have and writing lacks. WordPiece puts one around every mark."""
 
 import re
 
 _CONTEXT = 400  # characters, within which quotation marks are paired
-_UNSPACED = "[\u3001-\u30ff\u3400-\u9fff\uf900-\ufaff\uff01-\uff9f\U00020000-\U0002ffff]"  # Chinese and Japanese
+_CHINESE_AND_JAPANESE = "\u3001-\u30ff\u3400-\u9fff\uf900-\ufaff\uff01-\uff9f\U00020000-\U0002ffff"
+UNSPACED = f"[{_CHINESE_AND_JAPANESE}\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]"  # and Thai, Lao, Burmese and Khmer
+_TOKEN_SPACE = re.compile(rf"(?<={UNSPACED}) +|(?<=\w) +(?={UNSPACED})")
 _SHORT_FORM = r"(?:s|m|t|d|re|ve|ll|clock)\b"
 # A space goes if the text before it ends as the first pattern says, and the text after it starts as the second does.
 _RULES = [
     (re.compile(rf"(?:{before})\Z", re.IGNORECASE), re.compile(after, re.IGNORECASE))
     for before, after in (
         (r"\A|\s", ""),
-        (_UNSPACED, ""),
-        ("", _UNSPACED),
+        (UNSPACED, ""),
+        ("", UNSPACED),
         ("", r"[.,;:!?%)\]}…”»°]"),
         (r"[(\[{“‘«¿¡]", ""),
         (r"[$£€¥₹#]", r"\d"),
@@ -47,3 +49,13 @@ def close_up(text: str, before: str = "", after: str = "") -> str:
         parts.append(word if _needs_no_space(written, following) else f" {word}")
         written = written[-_CONTEXT:] + parts[-1]
     return "".join(parts)
+
+
+def without_token_spaces(text: str, before: str, after: str) -> str:
+    """SentencePiece begins many words with a space, also in scripts that have none."""
+    left = before[-1:].strip()
+    right = after[:1].strip()
+    joined = _TOKEN_SPACE.sub("", left + text + right)
+    if not before and re.match(rf" +{UNSPACED}", joined):
+        joined = joined.lstrip(" ")
+    return joined[len(left) : len(joined) - len(right)]

@@ -15,7 +15,8 @@ from hf_klflow.common.hardware import default_device
 
 Key = TypeVar("Key")
 Default = TypeVar("Default")
-TASKS = ("continue", "answer", "spans", "lines")
+TASKS = ("continue", "answer", "spans", "lines", "cursor")
+GAP_TASKS = frozenset(TASKS[2:])
 
 
 class _UnsetText(str):
@@ -100,7 +101,8 @@ class KLFlowTrainingArguments(TrainingArguments):
     tasks: dict[str, float] | str | None = _option(
         None,
         "Weighted mix, such as 'continue=3,spans=1', of: continue (text), answer (prompts or chats), spans (gaps in "
-        "prose) and lines (gaps of whole lines). By default 'continue' or 'answer', whichever fits the data.",
+        "prose), lines (gaps of whole lines) and cursor (gaps of every kind, from any character to any other). By "
+        "default 'continue' or 'answer', whichever fits the data.",
     )
     max_length: int | None = _option(
         None,
@@ -128,6 +130,9 @@ class KLFlowTrainingArguments(TrainingArguments):
         "sampler meets them. The rest train the paper's objective. By default 0.5.",
     )
     prompt_dropout: float = _option(0.0, "Share of the answers and gaps without their prompt, for guidance_scale.")
+    int8_training: bool = _option(
+        False, "With LoRA on an x86 CPU, multiply by the frozen matrices in int8. It is faster, and a little noisy."
+    )
 
     def __getstate__(self) -> dict[str, object]:
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""

@@ -12,12 +12,11 @@ from parents import converted, lay_out
 from hf_klflow import KLFlowGenerationConfig, KLFlowPipeline
 from hf_klflow.evaluation.timing import counting_calls
 from hf_klflow.generation.decoders.confident import _Commitments
-from hf_klflow.generation.decoders.gap_ends import with_cost_of_going_on, without_doubled_words
+from hf_klflow.generation.decoders.gap_ends import with_cost_of_going_on
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.guidance import GuidedDenoiser
 from hf_klflow.network.parents.converted import bind
 from hf_klflow.text.canvas import GAP, IGNORE, MASKED, TEXT, UNMASKED, Canvas
-from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
 
@@ -96,9 +95,9 @@ def test_training_shows_no_filler_that_generation_would_drop_and_keeps_a_label(s
     ],
 )
 def test_a_gap_closes_only_where_its_filler_is_sure(tokens, confidence, step, committed):
-    sequence = SimpleNamespace(has_gaps=True, layout=Layout(16, **GAPS))
+    sequence = SimpleNamespace(layout=Layout(16, **GAPS))
     state = _Commitments(
-        SimpleNamespace(canvas=SimpleNamespace(count=4), widths=[4], has_filler=True, sequence=sequence)
+        SimpleNamespace(canvas=SimpleNamespace(count=4), widths=[4], has_filler=True, closes_up=True, sequence=sequence)
     )
     state.tokens, state.confidence = tokens, confidence
     state.commit(KLFlowGenerationConfig(tokens_per_step=1, confidence_threshold=0.8), step)
@@ -130,23 +129,6 @@ def test_a_fill_ends_rather_than_go_on_in_one_of_many_ways(probabilities, ends):
     logits = torch.tensor([probabilities] * 2).log()
     scores = with_cost_of_going_on(logits, END, torch.tensor([True, False]))
     assert (scores[0].argmax() == END) == ends and scores[1].equal(logits[1])
-
-
-@pytest.mark.parametrize(
-    ("before", "fill", "after", "kept"),
-    [
-        (" in", " the the the", " park", " the"),
-        (" in the", " the", " park", ""),
-        (" in", " a the the", " the park", " a"),
-        (" in", " the", " theory", " the"),
-        (" in", " the the", "-park", " the the"),
-        ("f(g(x)", ")", ")", ")"),
-        (" the", "", " the", ""),
-    ],
-)
-def test_only_whole_words_are_undoubled(tokenizer, before, fill, after, kept):
-    codec = TextCodec(tokenizer)
-    assert codec.decode_inner(without_doubled_words(codec, *codec.encode_inner([before, fill, after]))) == kept
 
 
 @pytest.mark.parametrize("single_line", [True, False])

@@ -63,9 +63,7 @@ def test_calls_are_fixed_or_follow_the_threshold(options, calls):
 )
 def test_neighbour_of_a_surer_token_waits(tokens, last, widths, options, committed):
     state = _Commitments(
-        SimpleNamespace(
-            canvas=SimpleNamespace(count=4), widths=widths, has_filler=False, sequence=SimpleNamespace(has_gaps=False)
-        )
+        SimpleNamespace(canvas=SimpleNamespace(count=4), widths=widths, has_filler=False, closes_up=False)
     )
     state.tokens, state.confidence = tokens, [0.9, 0.8, 0.1, last]
     state.commit(KLFlowGenerationConfig(tokens_per_step=2, **options), 0)

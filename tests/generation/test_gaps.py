@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from hf_klflow.generation.gaps.widths import widths_to_try
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import busy_model
@@ -9,7 +10,6 @@ from parents import converted, lay_out
 from tokenizers import AddedToken
 
 from hf_klflow import KLFlowPipeline
-from hf_klflow.generation.gap_widths import widths_to_try
 from hf_klflow.text.codec import TextCodec
 
 

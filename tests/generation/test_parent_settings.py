@@ -10,7 +10,7 @@ from hf_klflow import KLFlowModel, KLFlowPipeline
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.lanes import LaneBlockState
-from hf_klflow.generation.sequence_state import Request, SequenceState
+from hf_klflow.generation.sequence_state import Continuation, Request
 from hf_klflow.text.canvas import TEXT, Canvas
 from hf_klflow.text.codec import TextCodec
 
@@ -108,9 +108,7 @@ def test_repetition_penalty_costs_a_batch_no_more_operations_than_a_row():
 )
 def test_a_lane_may_not_close_within_a_sentence_before_a_new_one(tokenizer, first, second, expected):
     model = busy_model(canvas_layout={"end_token_id": 0, "lane_tokens": 15})
-    output = SequenceState(
-        Request([[5]], 0), 0, model._parts(), CallSettings(), CallOptions(codec=TextCodec(tokenizer))
-    )
+    output = Continuation(Request([[5]], 0), 0, model._parts(), CallSettings(), CallOptions(codec=TextCodec(tokenizer)))
     page = LaneBlockState(output, Canvas().give([5], TEXT).open([0] * 15, TEXT).open([0] * 15, TEXT).as_lanes())
     page.slots = [tokenizer.encode(first), tokenizer.encode(second) or [0]]
     assert page.breaks_off(0, 0) == expected and not page.breaks_off(0, 9)

@@ -15,7 +15,7 @@ from parents import converted, lay_out
 from hf_klflow import KLFlowPipeline
 from hf_klflow.cli import main
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.sequence_state import SequenceState
+from hf_klflow.generation.sequence_state import Continuation
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.engine import Engine, settled
 from hf_klflow.training.tokenizer import train_tokenizer
@@ -123,13 +123,13 @@ def test_other_settings_get_a_batch_of_their_own(client, pipe, monkeypatch):
 
 
 def test_request_that_fails_within_a_batch_fails_alone(client, pipe, monkeypatch):
-    extend, good = SequenceState.extend, expected(pipe, "Tom", seed=0)
+    extend, good = Continuation.extend, expected(pipe, "Tom", seed=0)
 
     def fails_midway(output, tokens):
         assert output.budget != 7 or output.progress < 4, "broken"
         extend(output, tokens)
 
-    monkeypatch.setattr(SequenceState, "extend", fails_midway)
+    monkeypatch.setattr(Continuation, "extend", fails_midway)
     results, sizes = behind_a_busy_server(client, monkeypatch, [{"seed": 0, "stream": True}, {"max_tokens": 7}])
     assert sizes == [2, 1, 1] and results[0] == good and "broken" in str(results[1])
 

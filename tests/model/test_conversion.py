@@ -26,7 +26,7 @@ def test_logits_are_the_parents_with_padding_on_either_side_and_after_a_reload(f
         padded = torch.zeros_like(mask).masked_scatter(mask.bool(), IDS)
         logits = each(padded, mask, role_ids=torch.zeros_like(mask)).logits
         torch.testing.assert_close(logits[mask.bool()].view_as(expected), expected, atol=1e-4, rtol=0)
-    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "config.json").read_text())["format_version"] == 4
 
 
 @pytest.mark.parametrize("family", CAUSAL)

@@ -11,7 +11,6 @@ import argparse
 import itertools
 import json
 import re
-import sys
 from pathlib import Path
 
 from peft import LoraConfig
@@ -22,9 +21,6 @@ from hf_klflow.model.adapters.training import open_for_training
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.sentences import SENTENCE, find_breaks, has_final_mark
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
-
-sys.path.append(str(Path(__file__).parents[1]))
-from int8_lora import use_int8
 
 LANES, LANE_TOKENS = 5, 44
 SETTINGS = {"temperature": 0.4, "top_k": 10, "repetition_penalty": 1.05}  # greedy lanes say the same thing
@@ -66,6 +62,7 @@ def main(argv: list[str] | None = None) -> None:
     training = KLFlowTrainingArguments(
         args.output_dir,
         num_train_epochs=args.epochs,
+        int8_training=True,
         per_device_train_batch_size=3,
         gradient_accumulation_steps=2,
         train_sampling_strategy="group_by_length",
@@ -91,7 +88,6 @@ def main(argv: list[str] | None = None) -> None:
         processing_class=tokenizer,
         peft_config=None if args.adapter else LoraConfig(r=8, lora_alpha=24),
     )
-    use_int8(trainer.model)
     trainer.train(last_whole_checkpoint(args.output_dir))
     trainer.model.generation_config.update(**SETTINGS)
     trainer.save_model()

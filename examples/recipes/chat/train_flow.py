@@ -4,8 +4,6 @@ python examples/recipes/chat/train_flow.py --data DOLLY --output-dir runs/flow
 """
 
 import argparse
-import sys
-from pathlib import Path
 
 from peft import LoraConfig
 from transformers import AutoTokenizer
@@ -13,9 +11,6 @@ from transformers import AutoTokenizer
 from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.data import load_data
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
-
-sys.path.append(str(Path(__file__).parents[1]))
-from int8_lora import use_int8
 
 ANSWER_TOKENS, LONGEST_PROMPT = 40, 32
 
@@ -37,6 +32,7 @@ def main(argv: list[str] | None = None) -> None:
     ]
     training = KLFlowTrainingArguments(
         args.output_dir,
+        int8_training=True,
         max_steps=args.max_steps,
         per_device_train_batch_size=8,
         train_sampling_strategy="group_by_length",
@@ -57,7 +53,6 @@ def main(argv: list[str] | None = None) -> None:
         processing_class=tokenizer,
         peft_config=LoraConfig(r=16, lora_alpha=32),
     )
-    use_int8(trainer.model)
     trainer.train(last_whole_checkpoint(args.output_dir))
     trainer.save_model()
     trainer.save_state()

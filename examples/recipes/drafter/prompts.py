@@ -8,14 +8,12 @@ for training, and word their instructions differently.
 
 import argparse
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "infill"))
-from sources import SENTENCE_END, library_functions
+from functions import SENTENCE_END, library_functions
 
 TRAINING_SHARES = {"question": 40, "summary": 12, "rewriting": 14, "code": 18, "arithmetic": 16}
 HELD_OUT_WORDINGS = 2  # the last of each list below

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hf_klflow.generation.block_state import BlockState
+from hf_klflow.generation.block_state import BlockState, TextBlock
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.flow_run import Follow
-from hf_klflow.generation.gaps import gap_canvas
-from hf_klflow.generation.sequence_state import SequenceState
+from hf_klflow.generation.gaps.slots import GapBlock, GapSlots
+from hf_klflow.generation.sequence_state import Continuation
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parts import ModelParts
@@ -42,15 +42,16 @@ class Decoder(ABC):
         """Whether it writes worse text without the tokenizer."""
         return False
 
-    def lay_out(self, sequence: SequenceState) -> BlockState:
-        """The next block of a sequence. By default it is one slot, or one for each gap, that is final all at once."""
-        if sequence.has_gaps:
-            return BlockState(sequence, gap_canvas(self.parts, sequence))
+    def lay_out(self, sequence: Continuation) -> BlockState:
+        """The next block of a continuation. By default it is one slot, which is final all at once."""
         layout = self.parts.layout
         written = sequence.request.begun + sequence.generated[0]
         if layout.answer_tokens:
-            return BlockState(sequence, layout.answer(sequence.context[0], written))
-        return BlockState(sequence, layout.continuation(sequence.context[0] + written, sequence.wanted))
+            return TextBlock(sequence, layout.answer(sequence.context, written))
+        return TextBlock(sequence, layout.continuation(sequence.context + written, sequence.wanted))
+
+    def lay_out_gaps(self, sequence: GapSlots) -> BlockState:
+        return GapBlock(sequence, sequence.next_canvas())
 
     def steps(self, block: BlockState) -> int | None:
         """The network calls that a block takes, or `None` if its text decides. It is equal within a batch.

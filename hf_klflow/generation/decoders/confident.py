@@ -16,15 +16,10 @@ from hf_klflow.flow.noise import fork, uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.decoders.gap_ends import (
-    with_cost_of_going_on,
-    with_line_breaks_as_filler,
-    without_doubled_words,
-)
+from hf_klflow.generation.decoders.gap_ends import with_cost_of_going_on, with_line_breaks_as_filler
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser
-from hf_klflow.text.lanes import until_end
 
 # Factors on a token's probability when a blank beside it is surer, and when that one has chosen the same token too.
 NEIGHBOUR, DOUBLED_TOKEN = 0.5, 0.01
@@ -41,7 +36,7 @@ class _Commitments:
         self.final = [False] * count
         self.slots = [range(*ends) for ends in itertools.pairwise(itertools.accumulate(block.widths, initial=0))]
         self.filler = block.sequence.layout.end_token_id if block.has_filler else None
-        self.closes_up = block.sequence.has_gaps and block.sequence.layout.drops_filler
+        self.closes_up = block.closes_up
 
     def blanks(self) -> list[int]:
         return [place for place, final in enumerate(self.final) if not final]
@@ -101,17 +96,6 @@ class _Commitments:
                 self.tokens[place] = self.tokens[place - 1]
                 self.final[place] = True
 
-    def drop_doubled_words(self, block: BlockState) -> None:
-        """Once all is final. A parent that is unsure where a gap ends often writes the word that follows it."""
-        codec = block.sequence.codec
-        if not self.closes_up or self.blanks() or codec is None or self.filler is None:
-            return
-        given = block.canvas.tokens
-        for slot, span in zip(self.slots, block.canvas.slots, strict=True):
-            fill = until_end(self.tokens[slot.start : slot.stop], [self.filler])
-            fill = without_doubled_words(codec, given[: span.start], fill, given[span.stop :])
-            self.tokens[slot.start : slot.stop] = fill + [self.filler] * (len(slot) - len(fill))
-
 
 class _GapEnds(NamedTuple):
     """Which rules of `gap_ends.py` hold at each open position. `None` is nowhere."""
@@ -156,7 +140,6 @@ class ConfidentDecoder(Decoder):
     def _rules_for_gaps(
         self, token_sampler: TokenSampler, blocks: Sequence[BlockState]
     ) -> tuple[TokenSampler, _GapEnds]:
-        layout = self.parts.layout
         device = self.parts.device
         codec = blocks[0].sequence.codec
         places = [(block, offset) for block in blocks for width in block.widths for offset in range(width)]
@@ -164,11 +147,11 @@ class ConfidentDecoder(Decoder):
         def anywhere(flags: list[bool]) -> Tensor | None:
             return upload(flags, device, torch.bool) if any(flags) else None
 
-        single_line = anywhere([layout.single_line_gaps and block.sequence.has_gaps for block, _ in places])
+        single_line = anywhere([block.is_single_line for block, _ in places])
         line_breaks = upload(codec.line_break_tokens, device) if codec and single_line is not None else None
         # Filler waits for the text before it, and then competes as any token does. Only an empty fill needs more.
-        waits = layout.drops_filler and bool(self.settings.tokens_per_step)
-        competes = anywhere([waits and block.sequence.has_gaps and offset > 0 for block, offset in places])
+        waits = bool(self.settings.tokens_per_step)
+        competes = anywhere([waits and block.closes_up and offset > 0 for block, offset in places])
         if competes is not None and token_sampler.in_slot is not None:
             token_sampler = dataclasses.replace(token_sampler, in_slot=token_sampler.in_slot & ~competes)
         return token_sampler, _GapEnds(single_line, line_breaks, competes if self.settings.top_k == 1 else None)
@@ -187,6 +170,5 @@ class ConfidentDecoder(Decoder):
                 for place in state.blanks():
                     state.tokens[place], state.confidence[place] = next(predictions)
                 state.commit(self.settings, step)
-                state.drop_doubled_words(block)
                 block.overwrite(iter(state.tokens), iter(state.confidence))
             yield

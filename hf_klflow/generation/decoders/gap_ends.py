@@ -1,17 +1,10 @@
 """Where `confident` ends the fill of a gap that closes up."""
 
-import re
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from hf_klflow.text.codec import TextCodec
-
 REST_EXPONENT = 1.5
 PLAUSIBLE_FILLER = 0.1  # less probable filler would cut a phrase off, as in "because of the"
-_WHOLE_WORD = re.compile(r" [^\W\d_]+")
-_GOES_ON = re.compile(r"[\w'’-]")
 
 
 def with_line_breaks_as_filler(logits: Tensor, line_breaks: Tensor, filler: int, where: Tensor) -> Tensor:
@@ -34,19 +27,3 @@ def with_cost_of_going_on(logits: Tensor, filler: int, where: Tensor) -> Tensor:
     log_share = logits.log_softmax(-1).amax(-1).nan_to_num(0.0)
     logits[:, filler] = own - REST_EXPONENT * log_share * where
     return logits
-
-
-def without_doubled_words(codec: TextCodec, before: Sequence[int], fill: list[int], after: Sequence[int]) -> list[int]:
-    """The fill, less each word of one token that stands twice in a row, within the fill or across its seams."""
-
-    def is_word(token: int, following: Sequence[int]) -> bool:
-        goes_on = _GOES_ON.match(codec.decode_inner(following[:1]))
-        return bool(_WHOLE_WORD.fullmatch(codec.decode_inner([token]))) and not goes_on
-
-    kept: list[int] = []
-    for place, token in enumerate(fill):
-        if [*before[-1:], *kept][-1:] != [token] or not is_word(token, [*fill[place + 1 :], *after[:1]]):
-            kept.append(token)
-    if kept and kept[-1:] == list(after[:1]) and is_word(after[0], after[1:]):
-        kept.pop()
-    return kept

@@ -11,11 +11,11 @@ from typing import cast
 import torch
 
 from hf_klflow.flow.noise import fork, host_uniform
-from hf_klflow.generation.block_state import BlockState, DraftText
+from hf_klflow.generation.block_state import BlockState, DraftText, TextBlock
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.gaps import gap_canvas
-from hf_klflow.generation.sequence_state import SequenceState, lane_count
+from hf_klflow.generation.gaps.slots import GapBlock, GapSlots
+from hf_klflow.generation.sequence_state import Continuation, lane_count
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import upload
 from hf_klflow.network.denoiser import Denoiser, LaneToken
@@ -28,19 +28,38 @@ from hf_klflow.text.sentences import begins_sentence, ends_sentence, has_final_m
 LONGEST_WORD = 6  # tokens. A lane that is this close to full may close between any two words.
 
 
-class LaneBlockState(BlockState):
-    """A block whose slots grow side by side. Its text is final up to the first lane that is still open."""
+class _Lanes(BlockState):
+    """A block whose slots grow side by side."""
 
-    def __init__(self, sequence: SequenceState, canvas: Canvas) -> None:
+    filler = False  # whether the end token closes a lane of a continuation, rather than the text
+
+    def add(self, lane: int, token: int, confidence: float) -> None:
+        self.slots[lane].append(token)
+        self.confidence[lane].append(confidence)
+
+    def breaks_off(self, lane: int, token: int) -> bool:
+        return False
+
+    def is_closed(self, lane: int) -> bool:
+        tokens = self.slots[lane]
+        return len(tokens) == self.widths[lane] or (bool(tokens) and tokens[-1] in self.sequence.end_tokens)
+
+    def lanes(self) -> range:
+        return range(len(self.slots))
+
+
+class GapLanes(_Lanes, GapBlock):
+    """Each gap is a lane."""
+
+
+class LaneBlockState(_Lanes, TextBlock):
+    """The lanes of a continuation. Its text is final up to the first lane that is still open."""
+
+    def __init__(self, sequence: Continuation, canvas: Canvas) -> None:
         super().__init__(sequence, canvas)
-        # Whether the end token closes a lane rather than the text.
-        self.filler = not sequence.has_gaps and has_filler(sequence.layout, len(self.widths))
+        self.has_filler = self.filler = has_filler(sequence.layout, len(self.widths))
         self._taken = 0
         self._whole = [0] * len(self.widths)  # the tokens of each lane up to its latest sentence end
-
-    @property
-    def has_filler(self) -> bool:
-        return self.sequence.has_gaps or self.filler
 
     def is_early(self, slot: int, offset: int) -> bool:
         """With filler, each earlier lane is taken to be half full."""
@@ -54,8 +73,7 @@ class LaneBlockState(BlockState):
         tokens = self.slots[lane]
         codec = self.sequence.codec
         end = self.sequence.layout.end_token_id
-        tokens.append(token)
-        self.confidence[lane].append(confidence)
+        super().add(lane, token, confidence)
         if not self.filler or codec is None or end is None or lane == len(self.slots) - 1:
             return
         full = len(tokens) == self.widths[lane]
@@ -80,13 +98,9 @@ class LaneBlockState(BlockState):
         following = codec.decode_inner(until_end(self.slots[lane + 1], self.sequence.end_tokens)[:2])
         return begins_sentence(following) and not has_final_mark(codec.decode(tokens))
 
-    def is_closed(self, lane: int) -> bool:
-        tokens = self.slots[lane]
-        return len(tokens) == self.widths[lane] or (bool(tokens) and tokens[-1] in self.sequence.end_tokens)
-
     def _ends_text(self, lane: int) -> bool:
         tokens = self.slots[lane]
-        if self.sequence.has_gaps or not tokens or tokens[-1] not in self.sequence.end_tokens:
+        if not tokens or tokens[-1] not in self.sequence.end_tokens:
             return False
         return not self.filler or len(tokens) == 1 or tokens[-1] != self.sequence.layout.end_token_id
 
@@ -95,8 +109,6 @@ class LaneBlockState(BlockState):
         return range(next((lane + 1 for lane in range(len(self.slots)) if self._ends_text(lane)), len(self.slots)))
 
     def settle(self, finished: bool) -> None:
-        if self.sequence.has_gaps:
-            return super().settle(finished)
         final: list[int] = []
         for lane in self.lanes():
             tokens = self.slots[lane]
@@ -113,11 +125,9 @@ class LaneBlockState(BlockState):
         self._taken = len(final)
 
     def draft_text(self) -> DraftText:
-        if self.sequence.has_gaps:
-            return super().draft_text()
         draft_text = DraftText([], [], [])
         for lane in self.lanes():
-            tokens, confidence = self._draft(lane, self.room - len(draft_text.tokens))
+            tokens, confidence = self.draft_of(lane, self.room - len(draft_text.tokens))
             if tokens and len(self.slots) > 1:
                 draft_text.seams.append(len(draft_text.tokens))
             draft_text.tokens.extend(tokens)
@@ -149,7 +159,7 @@ def draw_from_logits(
 
 
 def _follow_lanes(
-    denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[LaneBlockState], drafts: bool
+    denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[_Lanes], drafts: bool
 ) -> Iterator[None]:
     """Writes the blocks, and yields after each network call. A block whose sequence is done is left alone."""
     firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
@@ -207,14 +217,15 @@ class LanesDecoder(Decoder):
     def reads_sentences(cls, layout: Layout, settings: CallSettings) -> bool:
         return has_filler(layout, lane_count(layout, settings))
 
-    def lay_out(self, sequence: SequenceState) -> LaneBlockState:
-        if sequence.has_gaps:
-            return LaneBlockState(sequence, gap_canvas(self.parts, sequence).as_lanes())
+    def lay_out_gaps(self, sequence: GapSlots) -> GapLanes:
+        return GapLanes(sequence, sequence.next_canvas().as_lanes())
+
+    def lay_out(self, sequence: Continuation) -> LaneBlockState:
         layout = self.parts.layout
         written = sequence.request.begun + sequence.generated[0]
         lanes = lane_count(layout, self.settings)
         width = self.settings.lane_tokens
-        canvas = lane_block(layout, sequence.context[0], written, sequence.wanted, lanes, width, self.parts.causal)
+        canvas = lane_block(layout, sequence.context, written, sequence.wanted, lanes, width, self.parts.causal)
         return LaneBlockState(sequence, canvas)
 
     def rows_of_logits(self, block: BlockState) -> int:
@@ -223,7 +234,7 @@ class LanesDecoder(Decoder):
     def decode(
         self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
     ) -> Iterator[None]:
-        for _ in _follow_lanes(denoiser, token_sampler, cast(Sequence[LaneBlockState], blocks), drafts):
+        for _ in _follow_lanes(denoiser, token_sampler, cast(Sequence[_Lanes], blocks), drafts):
             yield
             if self.call_options.out_of_time(self.settings):
                 return

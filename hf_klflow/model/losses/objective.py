@@ -39,7 +39,11 @@ def touch(denoiser: Denoiser, hidden: Tensor) -> Tensor:
     """Zero, as a function of every weight that this batch may leave out. All processes need all gradients."""
     parts = denoiser.parts
     head = denoiser.parts.head
-    used = [hidden[:0], *([] if len(hidden) else [head.weight, head.bias])]
+    used = [
+        hidden[:0],
+        parts.embed_roles(denoiser.batch.input_ids[0, :0]),
+        *([] if len(hidden) else [head.weight, head.bias]),
+    ]
     for module, width in ((parts.unknown_proj, 1), (parts.previous_proj, hidden.shape[-1]), (parts.jump_proj, 2)):
         used.append(None if module is None else module(hidden.new_zeros(1, width, dtype=parts.dtype)))
     return torch.stack([0 * tensor[:1].sum().float().to(hidden.device) for tensor in used if tensor is not None]).sum()

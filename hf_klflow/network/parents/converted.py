@@ -14,6 +14,7 @@ from torch import Tensor
 from hf_klflow.network.batch import Batch, first_true, following, in_block, lane_inputs, upload
 from hf_klflow.network.caches.kv_cache import KVCache, attend
 from hf_klflow.network.denoiser import Denoiser, Embedded, LaneToken
+from hf_klflow.network.parents.gap_lanes import hidden_in_gaps
 from hf_klflow.network.parents.masks import HIDDEN, ParentInputs
 from hf_klflow.network.parents.pretrained import Places, PretrainedBackbone
 from hf_klflow.network.parts import ModelParts
@@ -49,6 +50,8 @@ class MaskedDenoiser(_ConvertedDenoiser):
 
     def _run(self, x: Tensor, flow_time: Tensor, wanted: Places | None) -> Tensor:
         batch = self.batch
+        if self.parts.layout.cached_gaps and any(row.gaps for row in batch.row_info):
+            return hidden_in_gaps(self.backbone, batch)
         if wanted is None and batch.role_ids is None:
             # Given ids, some parents do more than look them up: RoBERTa does not count a pad token's position.
             return self.backbone(None, input_ids=batch.input_ids, attention_mask=batch.mask)

@@ -11,7 +11,9 @@ from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
 from hf_klflow.text.lines import hide_lines, split_lines
 from hf_klflow.training.batches.decoding_mix import DecodingMix
+from hf_klflow.training.batches.holes import cut_holes
 
+TOKENS_FOR_A_HOLE = 22  # on average. Only holes are scored, but each one is missing from the context of the others.
 HIDDEN_LINES = (0.1, 0.9)
 
 
@@ -46,12 +48,15 @@ class TaskMix:
         if task == "answer":
             canvas = self.layout.answer(prompt, tokens[:written], tokens[written:])
         else:
-            description = prompt[-(self.layout.length // 2) :]
+            description = self.layout.described(prompt[-(self.layout.length // 2) :], self.codec.encode("\n"))
             document = self._document(tokens, rng)
             lines = self._lines(description, *document, rng) if task == "lines" else None
-            canvas = lines or self._spans(description, *document[:2], rng)
+            holes = self._cursor(description, document[0], rng) if task == "cursor" else None
+            canvas = lines or holes or self._spans(description, *document[:2], rng)
         if dropped:
             canvas = canvas.without_prompt(self.layout.start_token_id, self.layout.close_token_id)
+        if self.layout.cached_gaps:
+            return canvas.without_filler(end).as_lanes()
         return self.decoding_mix.gaps(canvas, rng) if lanes else self.decoding_mix.maybe_masked(canvas, rng)
 
     def _continue(self, window: list[int], rng: Random) -> Canvas:
@@ -102,6 +107,26 @@ class TaskMix:
             pieces.append(list(itertools.islice(rest, cut - before)))
             fills.append(list(itertools.islice(rest, size)))
         return self.layout.gaps(description, [self.layout.started(pieces[0]), *pieces[1:]], width, fills)
+
+    def _cursor(self, description: list[int], tokens: list[int], rng: Random) -> Canvas | None:
+        """Holes of every kind, cut at any character. `None` when not even one fits the canvas."""
+        codec = self.codec
+        layout = self.layout
+        room, widest = self._room(description)
+        count = 1 + int(rng.uniform(0.5, 1.5) * len(tokens) / TOKENS_FOR_A_HOLE)
+        while tokens:
+            text = codec.decode(tokens)
+            texts, hidden = cut_holes(text, count, lambda hole: len(codec.encode(hole)) <= widest, rng)
+            texts, words = codec.without_cut_words(texts, keep_ends=layout.cached_gaps)
+            pieces = [layout.started(codec.encode(texts[0])), *codec.encode_joined(texts[1:])]
+            fills = codec.encode_joined([start + fill + end for (start, end), fill in zip(words, hidden, strict=True)])
+            width = max(widest, *map(len, fills))
+            slots = sum(len(fill) + 1 if layout.cached_gaps else width for fill in fills)
+            if (excess := sum(map(len, pieces)) - 1 + slots - room) <= 0:
+                return layout.gaps(description, pieces, width, fills)
+            tokens = tokens[: len(tokens) - min(excess, 1 + len(tokens) // 4)]
+            count = min(count, 1 + len(tokens) // TOKENS_FOR_A_HOLE)
+        return None
 
     def _lines(self, description: list[int], tokens: list[int], starts: bool, ends: bool, rng: Random) -> Canvas | None:
         """`None` when no whole line fits a gap."""

@@ -14,12 +14,13 @@ from hf_klflow.generation.sequence_state import TRAINED_LANES, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.network.parents.gap_attention import CACHING_FAMILIES
 from hf_klflow.text.canvas import IGNORE
 from hf_klflow.text.chat import CHAT_TEMPLATE
 from hf_klflow.text.codec import TextCodec, check_tokenizer, end_token, start_token
 from hf_klflow.text.lanes import LANE_TOKENS
 from hf_klflow.text.layout import Layout
-from hf_klflow.training.arguments import KLFlowTrainingArguments, parse_lanes, parse_tasks
+from hf_klflow.training.arguments import GAP_TASKS, KLFlowTrainingArguments, parse_lanes, parse_tasks
 from hf_klflow.training.batches.decoding_mix import FLOW, DecodingMix
 from hf_klflow.training.batches.examples import Collator, Data, Examples, first_row, sample_rows
 from hf_klflow.training.batches.streams import ExampleStream, StreamPosition
@@ -146,6 +147,13 @@ def _uses_template(kind: str, tokenizer: PreTrainedTokenizerBase, config: KLFlow
     return bool(config.parent and tokenizer.chat_template and tokenizer.chat_template != CHAT_TEMPLATE)
 
 
+def _caches_gaps(config: KLFlowConfig, tasks: Collection[str], old: Layout) -> bool:
+    """A parent that can learns to write gaps on a cached context, if gaps are all that it learns."""
+    parent = config.parent or {}
+    able = parent.get("kind") == "masked" and parent["config"].get("model_type") in CACHING_FAMILIES
+    return able and GAP_TASKS.issuperset(tasks) and ("cursor" in tasks or old.cached_gaps)
+
+
 def plan_tasks(
     dataset: Data,
     tokenizer: PreTrainedTokenizerBase | None,
@@ -188,8 +196,11 @@ def plan_tasks(
         answer_tokens = min(width, length - 1)
     elif "continue" in weights:
         answer_tokens = None
-    if weights.keys() & {"spans", "lines"} and (training or not gap_tokens):
+    if weights.keys() & GAP_TASKS and (training or not gap_tokens):
         gap_tokens = min(args.max_gap_tokens or min(40, max(1, length // 4)), (length - 1) // 2)
+    cached_gaps = _caches_gaps(config, weights, resumed or old) if training else old.cached_gaps
+    if old.cached_gaps and not (cached_gaps or weights.keys() & GAP_TASKS):
+        gap_tokens = None  # it has never seen a slot with filler
     close = old.close_token_id
     is_new = not (old.gap_tokens or old.answer_tokens or resumed)  # a model that knows either keeps its layout
     if config.parent and is_new and (gap_tokens or answer_tokens):
@@ -202,7 +213,8 @@ def plan_tasks(
         answer_tokens=answer_tokens,
         gap_tokens=gap_tokens,
         close_token_id=close,
-        single_line_gaps=old.single_line_gaps and not (training and "spans" in weights),
+        single_line_gaps=old.single_line_gaps and not (training and weights.keys() & {"spans", "cursor"}),
+        cached_gaps=cached_gaps,
         chat=chat,
         tokenizer_size=len(tokenizer),
         max_length=length if length < config.max_position_embeddings else None,

@@ -51,6 +51,7 @@ _TASKS = {
     "answer": "answer prompts",
     "spans": "fill gaps in text",
     "lines": "fill in whole lines",
+    "cursor": "fill a gap wherever the cursor is",
 }
 _BY_THE_FLOW = "It writes all tokens at once, by following a KL geodesic from noise to text."
 _HOW = {
@@ -117,7 +118,8 @@ def _usage(config: KLFlowConfig, source: str, adapter: bool, prompt: str | None)
     lines = [f"import hf_klflow  # registers the task{trust}", "from transformers import pipeline", ""]
     lines.append(f'pipe = pipeline("{TASK}", model={source!r})')
     call = f"{prompt or 'Hello'!r}, return_full_text=False" if layout.answer_tokens else repr(prompt or "")
-    lines.append(f'print(pipe({call}, min_new_tokens=1, seed=0)[0]["generated_text"])')
+    if not layout.cached_gaps:
+        lines.append(f'print(pipe({call}, min_new_tokens=1, seed=0)[0]["generated_text"])')
     if layout.gap_tokens:
         lines.append('print(pipe("It was <mask>.", seed=0)[0]["fills"])')
     return "\n".join(lines)
@@ -184,6 +186,8 @@ def write_model_card(
     with_text = trainer.processing_class is not None
     usage = _usage(model.config, source, adapter, prompt) if with_text else _usage_with_ids(source)
     method = _HOW.get(model.generation_config.sampler, _BY_THE_FLOW)
+    if Layout.of(model.config).cached_gaps:
+        method = "It reads the text on both sides of a gap once, and then writes the fill from left to right."
     loss = "the denoising loss"
     if model.config.distilled and model.generation_config.sampler == "jump":
         method += " It was distilled from its own many-step sampler, to do so in a few network calls."

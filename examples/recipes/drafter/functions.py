@@ -1,8 +1,7 @@
-"""The texts that `bundled-infill` learns from: short Python functions with a description, and English sentences."""
+"""Short Python functions with a description, from installed packages, for the prompts about code."""
 
 import ast
 import importlib.util
-import json
 import re
 import sysconfig
 import textwrap
@@ -10,12 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hf_klflow.data import load_data
-
 # With Python's own library, these have the PSF, BSD, MIT or Apache licence. None holds MBPP or HumanEval.
 PACKAGES = ("sympy", "networkx", "mpmath", "nltk", "more_itertools", "numpy", "scipy", "sklearn", "pip", "matplotlib")
 SKIPPED_FOLDERS = {"test", "tests", "site-packages", "lib2to3", "idlelib", "encodings", "_vendor"}
-MBPP_TRAINING_IDS = range(601, 975)
 LONGEST_FUNCTION = 520  # characters
 SENTENCE_END = re.compile(r"(?<=[a-z][.!?])\s+(?=[A-Z“\"])")
 
@@ -23,11 +19,6 @@ SENTENCE_END = re.compile(r"(?<=[a-z][.!?])\s+(?=[A-Z“\"])")
 class Function(NamedTuple):
     description: str
     code: str
-
-
-def mbpp_functions(path: str) -> list[Function]:
-    rows = map(json.loads, Path(path).read_text(encoding="utf-8").splitlines())
-    return [Function(row["text"], row["code"]) for row in rows if row["task_id"] in MBPP_TRAINING_IDS]
 
 
 def _functions_in(path: Path) -> Iterator[Function]:
@@ -54,11 +45,3 @@ def library_functions() -> list[Function]:
         if SKIPPED_FOLDERS.isdisjoint(path.relative_to(root).parts)
     )
     return list(dict.fromkeys(function for path in paths for function in _functions_in(path)))
-
-
-def passages(source: str) -> list[list[str]]:
-    """The paragraphs of the training texts or answers, each as its sentences."""
-    rows = load_data(source)["train"]
-    texts = rows["text" if "text" in rows.column_names else "completion"]
-    paragraphs = (line.strip() for text in texts for line in text.split("\n"))
-    return [SENTENCE_END.split(line) for line in paragraphs if len(line.split()) >= 10 and line[-1] in '.!?”"']

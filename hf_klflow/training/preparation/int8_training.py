@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from hf_klflow.common.hardware import default_device
 from hf_klflow.network.cpu.int8 import Int8Matrix, int8_is_available, matrix_of
+from hf_klflow.network.cpu.merged_lora import lora_update
 
 
 class Context(Protocol):
@@ -68,9 +69,10 @@ class Int8LoraLinear:
 
 
 def use_int8(model: nn.Module) -> None:
-    """For plain LoRA without dropout. On other devices it changes nothing."""
-    if default_device().type != "cpu" or not int8_is_available():
-        return
-    for layer in model.modules():
-        if isinstance(layer, lora.Linear):
+    """Where there are no int8 kernels, as on a GPU, it changes nothing, so that one recipe serves everywhere."""
+    layers = [layer for layer in model.modules() if isinstance(layer, lora.Linear)]
+    if not layers or any(lora_update(layer.train()) is None for layer in layers if "forward" not in vars(layer)):
+        raise ValueError("int8_training needs one plain LoRA (--lora-rank), without dropout, DoRA or a bias.")
+    if default_device().type == "cpu" and int8_is_available():
+        for layer in layers:
             layer.forward = Int8LoraLinear(layer)

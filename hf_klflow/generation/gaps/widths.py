@@ -10,13 +10,14 @@ from collections.abc import Callable
 import torch
 
 from hf_klflow.generation.block_state import BlockState
-from hf_klflow.generation.sequence_state import SequenceState
+from hf_klflow.generation.gaps.window import Window
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
 from hf_klflow.network.parents.converted import bind
 from hf_klflow.network.parts import ModelParts
-from hf_klflow.text.canvas import Canvas
+from hf_klflow.text.canvas import TEXT, Canvas
 
+CONTEXT_TOKENS = 128  # what a masked parent with no training reads around a gap
 EVERY_WIDTH_UP_TO = 8
 # Wider gaps are tried at this ratio, so that the total work is linear in the widest.
 GROWTH = 1.25
@@ -46,8 +47,16 @@ def sureness(tops: list[float]) -> float:
     return sum(tops) / len(tops)
 
 
-def surest_width(parts: ModelParts, sequence: SequenceState, canvas: Callable[[int], Canvas]) -> int:
-    if sequence.budget == 1:
+def surest_width(parts: ModelParts, block: Callable[[int], BlockState], widest: int) -> int:
+    if widest == 1:
         return 1
-    blocks = [BlockState(sequence, canvas(width)) for width in widths_to_try(sequence.budget)]
-    return len(max(top_probabilities(parts, blocks), key=sureness))
+    return len(max(top_probabilities(parts, list(map(block, widths_to_try(widest)))), key=sureness))
+
+
+def masks_between(parts: ModelParts, window: Window, width: int) -> Canvas:
+    """A gap as a masked parent knows its masks."""
+    parent = parts.parent
+    assert parent is not None and parent.mask_token_id is not None
+    closing = [] if parent.close_token_id is None else [parent.close_token_id]
+    canvas = Canvas().give(parts.layout.started([]) + window.description + window.before, TEXT)
+    return canvas.open([parent.mask_token_id] * width, TEXT).give(window.after + closing, TEXT)
