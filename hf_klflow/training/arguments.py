@@ -130,9 +130,6 @@ class KLFlowTrainingArguments(TrainingArguments):
         "sampler meets them. The rest train the paper's objective. By default 0.5.",
     )
     prompt_dropout: float = _option(0.0, "Share of the answers and gaps without their prompt, for guidance_scale.")
-    int8_training: bool = _option(
-        False, "With LoRA on an x86 CPU, multiply by the frozen matrices in int8. It is faster, and a little noisy."
-    )
 
     def __getstate__(self) -> dict[str, object]:
         """`Trainer` pickles its arguments into the folder that it pushes, where a token must not be."""

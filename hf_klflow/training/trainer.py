@@ -42,7 +42,6 @@ from hf_klflow.training.loop.resuming import (
 from hf_klflow.training.loop.validation import TokenMeanTrainer
 from hf_klflow.training.preparation.distributed import prepare_sharding
 from hf_klflow.training.preparation.fitting import canvas_length, fit_model, plan_decoding_mix, plan_tasks
-from hf_klflow.training.preparation.int8_training import use_int8
 from hf_klflow.training.preparation.weights import prepare_weights
 from hf_klflow.training.reports.model_card import Names, write_model_card
 from hf_klflow.training.reports.samples import SampleLogger
@@ -166,8 +165,6 @@ class KLFlowTrainer(TokenMeanTrainer):
         self._fitted = True
         prepare_adapter(model)
         prepare_weights(model, keep_dtype=self.is_deepspeed_enabled)
-        if self.args.int8_training:
-            use_int8(model)
         fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._decoding_mix())
 
     def call_model_init(self, trial: object = None) -> KLFlowModel:

@@ -7,15 +7,14 @@ max_gap_tokens: 64
 max_position_embeddings: 1024
 lora_rank: 16
 lora_from_layer: 8
-int8_training: true
 learning_rate: 1e-3
 warmup_steps: 15
 warmdown_steps: 0.6
-max_steps: 2400
+max_steps: 1000
 per_device_train_batch_size: 1
 per_device_eval_batch_size: 1
 gradient_accumulation_steps: 4
 validation_size: 48
 logging_steps: 20
 save_steps: 50
-eval_steps: 200
+eval_steps: 250

@@ -8,12 +8,13 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedModel
 
 from hf_klflow.common.hardware import default_dtype
-from hf_klflow.common.upstream import optional_file
+from hf_klflow.common.upstream import attention_of, optional_file
 from hf_klflow.drafting.parent import plain_call
 from hf_klflow.drafting.refusals import check_can_go_back, refusal
 from hf_klflow.model.storage.files import Source, at_home
 from hf_klflow.network.batch import upload
 from hf_klflow.network.caches.token_cache import TokenCache
+from hf_klflow.network.cpu import grouped_attention
 
 
 def load_parent(source: Source, device: torch.device, **options: object) -> PreTrainedModel:
@@ -22,6 +23,8 @@ def load_parent(source: Source, device: torch.device, **options: object) -> PreT
     stored = getattr(AutoConfig.from_pretrained(name), "dtype", None) if optional_file(name, "config.json") else None
     dtype = default_dtype(stored or torch.bfloat16, device)
     parent = AutoModelForCausalLM.from_pretrained(name, dtype=dtype, device_map={"": device}, **options)
+    if device.type == "cpu" and dtype == torch.bfloat16 and attention_of(parent.config) == "sdpa":
+        parent.set_attn_implementation(grouped_attention.NAME)
     parent.name_or_path = name  # an adapter's own, and not its base model's
     return parent
 

@@ -36,6 +36,7 @@ from hf_klflow.training.reports.model_card import Names
 LEARNING_RATE = 0.002
 LONGEST_TEXT = 1024  # tokens of a prompt and its answer, unless max_length says otherwise
 MOST_HELD_OUT = 32
+SORTED_BATCHES = 4  # the prompts of so many batches are sorted by length, so that the parent reads little padding
 SHORTLIST_SHARE = 4  # training takes its softmax over a quarter of the shortlist, and the batch's own tokens
 NOT_FOR_DRAFTERS = {
     *("tasks", "lanes", "lane_tokens", "answer_tokens", "max_gap_tokens", "masked_share", "prompt_dropout"),
@@ -112,7 +113,9 @@ class KLFlowDrafterTrainer(RunTrainer):
         ends = [*(ends if isinstance(ends, list) else [ends]), getattr(tokenizer, "eos_token_id", None)]
         self.writer = Writer(self.parent, drafter.config.parent_layers, {*ends} - {None}, max_new_tokens, length)
         batch_size = args.per_device_train_batch_size
-        sizes = (len(self.prompts), batch_size, answer_batch_size, answers_in_memory, passes)
+        self.answer_batch_size = answer_batch_size
+        group_size = answer_batch_size * max(1, min(SORTED_BATCHES, answers_in_memory // answer_batch_size))
+        sizes = (len(self.prompts), batch_size, group_size, answers_in_memory, passes)
         self.replay = Replay(self._write, *sizes, args.seed, args.process_index, args.world_size)
         # `Trainer` deals out, and on a resume skips, only the numbers of the batches. `Replay` knows what each holds.
         places = range(len(self.replay) * batch_size * args.world_size)
@@ -131,7 +134,10 @@ class KLFlowDrafterTrainer(RunTrainer):
             Prompt(number, self.encode(self.prompts[number], number), self.temperature * is_sampled)
             for number, is_sampled in zip(numbers, sampled, strict=True)
         ]
-        return self.write_answers(prompts, seed)
+        prompts.sort(key=lambda prompt: len(prompt.tokens))
+        size = self.answer_batch_size
+        batches = (self.write_answers(prompts[at : at + size], seed + at) for at in range(0, len(prompts), size))
+        return list(itertools.chain.from_iterable(batches))
 
     @property
     def _epoch(self) -> int:
