@@ -15,7 +15,7 @@ from transformers.utils.chat_template_utils import Chat
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.processes import from_every_process, map_across_processes, process_count
 from hf_klflow.drafting.configuration import KLFlowDrafterConfig
-from hf_klflow.drafting.decoder import drafting_for, with_drafter
+from hf_klflow.drafting.decoder import drafting_for, resumable, with_drafter
 from hf_klflow.drafting.drafter import KLFlowDrafter, check_draft_length
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import CallSettings, call_seed
@@ -94,7 +94,7 @@ class KLFlowPipeline(Pipeline):
         truncation: Keep the end of a prompt that is too long, rather than refuse it.
         chat_template_kwargs: For the chat template, such as `{"enable_thinking": False}`.
         skip_special_tokens: By default only control tokens are hidden, and not those of the data, such as `<food>`.
-        streamer: A `TextDiffusionStreamer` shows each step's draft.
+        streamer: A `TextDiffusionStreamer` shows each step's preview.
         fast_path: On a CPU, wide models run on int8 or float16 copies of their weights. False turns that off, "rough"
             is faster and less exact, and "float16" is as good as exact.
         drafter: For a causal model that is run as it is: a `KLFlowDrafter`, its name or folder, or "lookup". The text
@@ -236,7 +236,8 @@ class KLFlowPipeline(Pipeline):
 
     def decoder(self, requests: Sequence[AnyRequest], settings: CallSettings, call_options: CallOptions) -> Decoder:
         """What writes a batch, for a server that starts and ends each sequence by itself."""
-        call_options = dataclasses.replace(call_options, with_drafter=self._with_drafter(**self._drafter_options))
+        drafted = self._with_drafter(**self._drafter_options) or resumable
+        call_options = dataclasses.replace(call_options, with_drafter=drafted)
         return self._writer(settings)._decoder(requests, settings, call_options)
 
     def _forward(

@@ -27,9 +27,9 @@ def lines_of(spans: list[Span]) -> list[list[tuple[str, float]]]:
 
 
 def rows_of(title: str, model: str, steps: tuple[int, ...], **settings: object) -> list[tuple[str, list]]:
-    drafts = list(frames(pipeline("kl-flow-generation", model=locate(model)), PROMPT, seed=SEED, **settings))
+    previews = list(frames(pipeline("kl-flow-generation", model=locate(model)), PROMPT, seed=SEED, **settings))
     rows: list[tuple[str, list]] = [(title, [])]
-    for frame in (drafts[step - 1] for step in steps):
+    for frame in (previews[step - 1] for step in steps):
         lines = [line for part in (frame.lanes or [frame.spans]) for line in lines_of(part)]
         rows += [(f"step {frame.step:2}" * (index == 0), line) for index, line in enumerate(lines)] + [("", [])]
     return rows

@@ -13,7 +13,7 @@ from common import cross_entropy, model_class
 from torch import Tensor
 
 from hf_klflow.flow.noise import uniform
-from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.flow_run import FlowPreview
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
@@ -46,7 +46,7 @@ class AutoregressiveMethod:
         """The exact negative log-likelihood."""
         return denoiser.batch.spread(self.loss(denoiser, targets)[1]).sum(-1)
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
         ranks = denoiser.batch.is_open.cumsum(-1)[denoiser.batch.where]
         tokens, keys = torch.zeros_like(ranks), denoiser.batch.position_keys(denoiser.batch.keys)
         for rank in range(1, int(ranks.max()) + 1):
@@ -55,7 +55,7 @@ class AutoregressiveMethod:
                 denoiser.parts.head(hidden_states(denoiser, tokens)[now]), denoiser.prior, now
             )
             tokens[now] = token_sampler.draw(logits, uniform(keys[now]), now)
-            yield Draft(tokens)
+            yield FlowPreview(tokens)
 
 
 Autoregressive = model_class(AutoregressiveMethod())

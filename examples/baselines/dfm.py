@@ -13,7 +13,7 @@ from common import cross_entropy, model_class
 from torch import Tensor
 
 from hf_klflow.flow.noise import fork, uniform
-from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.flow_run import FlowPreview
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
@@ -73,7 +73,7 @@ class DFMMethod:
             nats = nats + self._at(denoiser, targets, times, fork(fork(seeds, 1), index))[1] / num_draws
         return denoiser.batch.spread(nats).sum(-1)
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
         seeds, everywhere = denoiser.batch.keys, slice(None)
         keys = denoiser.batch.position_keys(seeds)
         tokens, revealed = torch.zeros_like(keys), torch.zeros_like(keys, dtype=torch.bool)
@@ -99,7 +99,7 @@ class DFMMethod:
                 coin = torch.where(revealed, coin, _ranks(denoiser, sureness, ~revealed))
             tokens = torch.where(revealed, tokens, drawn)
             revealed = torch.where(revealed, coin > again, coin <= chance)
-            yield Draft(tokens)
+            yield FlowPreview(tokens)
 
 
 DFM = model_class(DFMMethod())

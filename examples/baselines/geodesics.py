@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hf_klflow.flow.noise import exponential_rows, fork, uniform
 from hf_klflow.flow.samplers.hybrid import before_switch
-from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.flow_run import FlowPreview
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
@@ -45,7 +45,7 @@ class LinearMethod:
     def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         raise ValueError("This baseline has no likelihood.")
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft]:
+    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
         seeds, settings = denoiser.batch.keys, token_sampler.settings
         switch_time = {"basic": 1.0, "hybrid": settings.switch_time}.get(settings.sampler, 0.0)
         keys, h = denoiser.batch.position_keys(seeds), denoiser.flow.last_time / steps
@@ -54,7 +54,7 @@ class LinearMethod:
             t, times = step * h, torch.full_like(seeds, step * h, dtype=torch.float32)
             hidden = denoiser.hidden(denoiser.parts.soft_embedding(x_t.__getitem__, len(x_t)), None, times)
             logits = token_sampler.logits(denoiser.parts.head(hidden), None, slice(None))
-            yield Draft(logits.max(-1).indices)
+            yield FlowPreview(logits.max(-1).indices)
             if before_switch(t, switch_time):
                 x_t = self.advance(x_t, logits.softmax(-1), h / (1 - t))
             else:

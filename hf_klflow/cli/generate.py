@@ -13,7 +13,7 @@ import torch
 from accelerate import PartialState
 
 from hf_klflow.cli.models import load_drafter, load_model, load_tokenizer, parse_device
-from hf_klflow.cli.terminal import DraftView, printable
+from hf_klflow.cli.terminal import TerminalPreview, printable
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.hardware import bf16_is_faster, default_device
 from hf_klflow.common.processes import process_count
@@ -224,7 +224,7 @@ def run(args: argparse.Namespace) -> None:
     if chat and not (answers or pipe.tokenizer.chat_template):
         print("This model has no chat template, so it continues the text of the messages.", file=sys.stderr)
     answers = answers or chat
-    view = DraftView()
+    view = TerminalPreview()
     calls: list[None] = []
     pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None))
     results = pipe(

@@ -1,4 +1,4 @@
-"""`klflow serve`: answers OpenAI's clients until Ctrl-C."""
+"""`klflow serve`: answers OpenAI's clients, and editors, until Ctrl-C."""
 
 import argparse
 import contextlib
@@ -11,7 +11,6 @@ from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 
 DEFAULT = "bundled"
-GRACE_SECONDS = 2  # after Ctrl-C, for the answers that are being written
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=MAX_REQUESTS,
         help="requests that are answered or waiting; one more is refused (default: %(default)s)",
     )
-    add_settings(parser, without=("num_return_sequences", "max_gap_tokens"))
+    add_settings(parser, without=("num_return_sequences",))
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -41,18 +40,15 @@ def run(args: argparse.Namespace) -> None:
     settings = given_settings(args, num_return_sequences=1)
     check_integer("--batch-size", args.batch_size, 1)
     check_integer("--max-requests", args.max_requests, 1)
-    uvicorn, *_ = (require(module, "serve") for module in ("uvicorn", "fastapi", "openai"))
-    from hf_klflow.integrations.server import build_app
+    for module in ("uvicorn", "fastapi", "openai"):
+        require(module, "serve")
+    from hf_klflow.integrations.server import Server, build_app
 
     with _listen(args.host, args.port) as listener:
         choose_model(args, DEFAULT)
         pipe = load_pipeline(args)
         change_saved_settings(pipe.model, settings)
-        app = build_app(pipe, args.model, args.batch_size, args.max_requests)
-        # uvicorn's own set-up of logging would close every handler in the process.
-        server = uvicorn.Server(
-            uvicorn.Config(app, log_config=None, log_level="warning", timeout_graceful_shutdown=GRACE_SECONDS)
-        )
+        server = Server(build_app(pipe, args.model, args.batch_size, args.max_requests))
         host = f"[{args.host}]" if ":" in args.host else args.host
         address = f"http://{host}:{listener.getsockname()[1]}/v1"
         print(f"The model {args.model} is at {address} until you press Ctrl-C.", flush=True)

@@ -1,4 +1,4 @@
-"""Drafts on a terminal.
+"""Previews on a terminal.
 
 transformers' `TextDiffusionStreamer` returns to a saved screen position, which is lost when the screen scrolls.
 This view moves up by the lines that it wrote, and never writes more than the screen holds.
@@ -49,7 +49,7 @@ def frame_lines(frame: Frame, columns: int) -> list[str]:
     return lines
 
 
-class DraftView:
+class TerminalPreview:
     """Redraws the whole text at each step, and leaves the screen as it found it."""
 
     def __init__(self) -> None:

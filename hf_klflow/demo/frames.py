@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from hf_klflow.generation.block_state import DraftText
-from hf_klflow.generation.streaming import DraftStreamer
+from hf_klflow.generation.block_state import Preview
+from hf_klflow.generation.streaming import PreviewStreamer
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
@@ -56,7 +56,7 @@ def _respaced(codec: TextCodec, spans: list[Span]) -> list[Span]:
     return respaced
 
 
-class FrameStreamer(DraftStreamer):
+class FrameStreamer(PreviewStreamer):
     """Calls `on_frame` after each step."""
 
     def __init__(
@@ -73,23 +73,23 @@ class FrameStreamer(DraftStreamer):
         self.step = 0
         self.blocks = 0
         self.finished: list[Span] = []
-        self.draft = DraftText([], [], [])
+        self.preview = Preview([], [], [])
 
     def put(self, tokens: Tensor) -> None:
-        """Gets the prompt first, and then what is kept of each block, with which its last draft begins."""
+        """Gets the prompt first, and then what is kept of each block, with which its last preview begins."""
         kept = tokens[0].tolist()
         if self.step:
-            self.finished = self.finished + to_spans(self.codec, kept, self.draft.confidence[: len(kept)])
+            self.finished = self.finished + to_spans(self.codec, kept, self.preview.confidence[: len(kept)])
             self.blocks += 1
         elif self.show_prompt:
             self.finished = [Span(self.codec.respaced(self.codec.decode(kept)), math.nan)]
 
-    def show(self, draft: DraftText) -> None:
+    def show(self, preview: Preview) -> None:
         self.step = self.step + 1
-        self.draft = draft
-        edges = itertools.pairwise([*(draft.seams or [0]), None])
-        parts = [to_spans(self.codec, draft.tokens[start:stop], draft.confidence[start:stop]) for start, stop in edges]
-        spans, lanes = (self.finished, tuple(parts)) if draft.seams else (self.finished + parts[0], ())
+        self.preview = preview
+        edges = itertools.pairwise([*(preview.seams or [0]), None])
+        parts = [to_spans(self.codec, preview.tokens[start:stop], preview.confidence[start:stop]) for start, stop in edges]
+        spans, lanes = (self.finished, tuple(parts)) if preview.seams else (self.finished + parts[0], ())
         self.on_frame(Frame(self.step, spans, None, lanes, self.blocks + 1))
 
     def end(self) -> None:

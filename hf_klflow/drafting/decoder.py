@@ -14,8 +14,11 @@ from torch import Tensor
 from hf_klflow.drafting.drafter import Drafting, KLFlowDrafter
 from hf_klflow.drafting.noise import most_likely
 from hf_klflow.drafting.parent import StateReader
-from hf_klflow.drafting.refusals import check_same_rotation, refusal
-from hf_klflow.drafting.rounds import Check, Choose, Texts, write_in_rounds
+from hf_klflow.drafting.refusals import can_go_back, check_same_rotation, refusal
+from hf_klflow.drafting.rounds import Check, Choose, Guesser, Texts, first_round, later_rounds
+from hf_klflow.drafting.pace import Record, Records
+from hf_klflow.drafting.configuration import KLFlowDrafterConfig
+from hf_klflow.network.parents.rotary import length_scaling
 from hf_klflow.flow.noise import fork, host_uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
@@ -35,7 +38,7 @@ class _BlockTexts(Texts):
         self.token_sampler = token_sampler
         self.previews = previews
         self.samples = token_sampler.settings.top_k != 1
-        self.tokens = [block.canvas.tokens[: block.canvas.slots[0].start] for block in blocks]
+        self.tokens = [block.canvas.tokens[: block.canvas.slots[0].start] + block.slots[0] for block in blocks]
         self.firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
 
     def room(self, row: int) -> int:
@@ -57,9 +60,25 @@ class _BlockTexts(Texts):
 
 
 @dataclass
+class _Running:
+    """The blocks that are in the parent's cache, in its order."""
+
+    blocks: list[BlockState]
+    cache: TokenCache[Check]
+    guesser: Guesser
+
+
+@dataclass
 class DraftedDecoder(LanesDecoder):
+    """Its blocks can be resumed, so a server's requests join its batch after any call."""
+
     drafting: Drafting
     num_draft_tokens: int | None
+    counts_calls: bool = True
+    running: _Running | None = None
+
+    def can_resume(self, block: BlockState) -> bool:
+        return not (block.sequence.done or cast(LaneBlockState, block).is_closed(0))
 
     def _call(self, reader: StateReader, feed: Feed) -> Check:
         backbone = cast(PretrainedBackbone, self.parts.backbone)
@@ -81,25 +100,48 @@ class DraftedDecoder(LanesDecoder):
 
         return reader.check(feed, logits)
 
-    def decode(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
-    ) -> Iterator[None]:
+    def _start(self, texts: _BlockTexts, rows: list[int]) -> _Running:
+        """Reads the prompts of these rows, and puts them behind the blocks that are resumed."""
         parent = cast(PretrainedBackbone, self.parts.backbone).parent
-        check_same_rotation(parent, max(len(block.canvas.tokens) for block in blocks) - 1)
-        texts = _BlockTexts(cast(Sequence[LaneBlockState], blocks), token_sampler, drafts)
+        check_same_rotation(parent, max(len(block.canvas.tokens) for block in texts.blocks) - 1)
         if not all(texts.tokens):
             raise refusal("the prompt is empty, and this model has no start token")
         reader = StateReader(parent, self.drafting.config.parent_layers or ())
         cache = TokenCache(lambda feed: self._call(reader, feed))
-        first = cache.start(*left_padded(texts.tokens, self.parts.device))
-        guesser = self.drafting.guesser(len(blocks))
+        first = cache.start(*left_padded([texts.tokens[row] for row in rows], self.parts.device))
+        states = first_round(texts, rows, cache, first)
+        blocks: list[BlockState] = [texts.blocks[row] for row in rows]
+        earlier = self.running
+        kept = [place for place, block in enumerate(earlier.blocks if earlier else ()) if block in texts.blocks]
+        if earlier is None or not kept:
+            running = _Running(blocks, cache, self.drafting.guesser(len(rows)))
+        else:
+            running = _Running([earlier.blocks[place] for place in kept] + blocks, earlier.cache, earlier.guesser)
+            running.cache.keep(kept)
+            running.cache.join(cache)
+            running.guesser.keep(kept)
+            running.guesser.add_rows(len(rows))
+        running.guesser.read([states[0][:0]] * len(kept) + states)
+        return running
+
+    def decode(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], previews: bool
+    ) -> Iterator[None]:
+        texts = _BlockTexts(cast(Sequence[LaneBlockState], blocks), token_sampler, previews)
+        new = [row for row, block in enumerate(blocks) if not block.slots[0]]
+        self.running = running = self._start(texts, new)
+        rows = list(map(blocks.index, running.blocks))
         pace = self.drafting.pace(self.num_draft_tokens)
-        for rows in write_in_rounds(texts, cache, first, guesser, pace, self.parts.layout.length):
-            for row in rows:
-                blocks[row].sequence.drafted_calls += 1
+        rounds = later_rounds(texts, rows, running.cache, running.guesser, pace, self.parts.layout.length)
+        for served in itertools.chain([new], rounds):
+            if served is not new:
+                running.blocks = [blocks[row] for row in served]
+            for row in served:
+                blocks[row].sequence.drafted_calls += self.counts_calls
             yield
             if self.call_options.out_of_time(self.settings):
-                return
+                break
+        self.running = None
 
 
 def drafting_for(drafter: KLFlowDrafter, model: KLFlowModel) -> Drafting:
@@ -111,10 +153,7 @@ def drafting_for(drafter: KLFlowDrafter, model: KLFlowModel) -> Drafting:
     return drafter._for_parent(model.backbone.parent)
 
 
-def with_drafter(
-    drafting: Drafting, num_draft_tokens: int | None, usual: Decoder, requests: Sequence[AnyRequest]
-) -> DraftedDecoder:
-    """What writes the text of the decoder `usual` in fewer calls."""
+def _obstacle(usual: Decoder, requests: Sequence[AnyRequest]) -> str | None:
     settings = usual.settings
     obstacles = {
         "a text with gaps has no next token to guess": any(isinstance(request, GapRequest) for request in requests),
@@ -125,6 +164,26 @@ def with_drafter(
             not settings.use_cache or settings.cache_implementation == "static"
         ),
     }
-    if reason := next((reason for reason, holds in obstacles.items() if holds), None):
+    return next((reason for reason, holds in obstacles.items() if holds), None)
+
+
+def with_drafter(
+    drafting: Drafting, num_draft_tokens: int | None, usual: Decoder, requests: Sequence[AnyRequest]
+) -> DraftedDecoder:
+    """What writes the text of the decoder `usual` in fewer calls."""
+    if reason := _obstacle(usual, requests):
         raise refusal(reason)
-    return DraftedDecoder(usual.parts, settings, usual.call_options, usual.follow, drafting, num_draft_tokens)
+    return DraftedDecoder(usual.parts, usual.settings, usual.call_options, usual.follow, drafting, num_draft_tokens)
+
+
+def resumable(usual: Decoder, requests: Sequence[AnyRequest]) -> Decoder:
+    """For a server with no drafter: where it can, the same loop with empty drafts, which requests can join."""
+    parts = usual.parts
+    if not parts.causal or parts.layout.trained or _obstacle(usual, requests):
+        return usual
+    parent = cast(PretrainedBackbone, parts.backbone).parent
+    has_prompts = all(request.pieces[0] for request in requests)
+    if not (has_prompts and can_go_back(parent)) or length_scaling(parent.config.get_text_config(), 0):
+        return usual
+    lookup = Drafting(KLFlowDrafterConfig(), None, Records(Record))
+    return DraftedDecoder(parts, usual.settings, usual.call_options, usual.follow, lookup, 0, counts_calls=False)

@@ -41,6 +41,12 @@ class NetworkGuesser(Guesser):
         self.tokens = self.tokens[index]
         self.keys_and_values = self.keys_and_values[index]
 
+    def add_rows(self, count: int) -> None:
+        self.unread += [[] for _ in range(count)]
+        self.lengths += [0] * count
+        self.tokens = F.pad(self.tokens, (0, 0, 0, 0, 0, count))
+        self.keys_and_values = F.pad(self.keys_and_values, (0, 0, 0, 0, 0, count))
+
     def _column(self, token: int) -> int:
         common = self.drafter.columns
         return common[token] if token in common else self.rare.setdefault(token, len(common) + len(self.rare))

@@ -18,14 +18,18 @@ def refusal(reason: str) -> ValueError:
     return ValueError(f"A drafter cannot be used here: {reason}.")
 
 
+def can_go_back(parent: PreTrainedModel) -> bool:
+    """Whether a model's cache is just the keys and values of each token."""
+    layers = DynamicCache(config=parent.config.get_text_config(decoder=True)).layers
+    plain = all(type(layer) in (DynamicLayer, DynamicSlidingWindowLayer) for layer in layers)
+    return plain and keeps_usual_cache(parent) and "cache" in inspect.signature(parent.forward).parameters
+
+
 def check_can_go_back(parent: PreTrainedModel) -> None:
-    """Refuses a model whose cache is anything but the keys and values of each token."""
     name = type(parent).__name__
     if parent.config.is_encoder_decoder or not parent.can_generate():
         raise refusal(f"{name} is no decoder-only causal language model")
-    layers = DynamicCache(config=parent.config.get_text_config(decoder=True)).layers
-    plain = all(type(layer) in (DynamicLayer, DynamicSlidingWindowLayer) for layer in layers)
-    if not (plain and keeps_usual_cache(parent) and "cache" in inspect.signature(parent.forward).parameters):
+    if not can_go_back(parent):
         raise refusal(f"{name} has a recurrent or other cache that cannot go back after a wrong guess")
 
 

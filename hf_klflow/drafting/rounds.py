@@ -66,6 +66,9 @@ class Guesser(ABC):
     def keep(self, rows: list[int]) -> None:  # noqa: B027
         """Drops the other rows."""
 
+    def add_rows(self, count: int) -> None:  # noqa: B027
+        """Appends rows that have read nothing yet."""
+
 
 def _accept(texts: Texts, rows: list[int], drafts: list[list[int]], logits: Tensor) -> list[int]:
     """Extends each text for as long as its draft was right, and by one token more. Returns how many tokens each got."""
@@ -81,17 +84,26 @@ def _accept(texts: Texts, rows: list[int], drafts: list[list[int]], logits: Tens
     return list(counts.values())
 
 
+def first_round(texts: Texts, rows: list[int], parent: TokenCache[Check], first: Check) -> list[Tensor]:
+    """Takes the tokens that come with the prompts, which `parent` has been fed. Returns each row's states."""
+    texts.extend(rows, first.logits[:, -1])
+    return [states[shown] for states, shown in zip(first.states, parent.shown, strict=True)]
+
+
 def write_in_rounds(
     texts: Texts, parent: TokenCache[Check], first: Check, guesser: Guesser, pace: Pace, positions: int
 ) -> Iterator[list[int]]:
-    """Writes the texts, and yields the rows that each call of the parent served.
-
-    `parent` has been fed the prompts, which gave `first`. It holds `positions` tokens, and no draft goes beyond them.
-    """
+    """Writes the texts, and yields the rows that each call of the parent served. The prompts gave `first`."""
     rows = list(range(len(texts.tokens)))
-    guesser.read([states[shown] for states, shown in zip(first.states, parent.shown, strict=True)])
-    texts.extend(rows, first.logits[:, -1])
+    guesser.read(first_round(texts, rows, parent, first))
     yield rows
+    yield from later_rounds(texts, rows, parent, guesser, pace, positions)
+
+
+def later_rounds(
+    texts: Texts, rows: list[int], parent: TokenCache[Check], guesser: Guesser, pace: Pace, positions: int
+) -> Iterator[list[int]]:
+    """`parent` has these rows of the texts. It holds `positions` tokens, and no draft goes beyond them."""
     while going := [place for place, row in enumerate(rows) if texts.room(row)]:
         if len(going) < len(rows):
             parent.keep(going)

@@ -1,7 +1,7 @@
 """Turns requests into tokens, block by block: lays out canvases, batches them, and runs a sampler on each batch."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from tqdm.auto import tqdm
@@ -49,20 +49,31 @@ def _obstacle_to_static_cache(decoder: Decoder) -> str | None:
     return next((reason for reason, holds in obstacles.items() if holds), None)
 
 
-class _BlockLoop:
-    def __init__(self, decoder: Decoder, streams: Mapping[SequenceState, Stream], bar: tqdm) -> None:
+class BlockLoop:
+    """Writes the sequences that it is given. Their own settings may differ from the decoder's in when they stop."""
+
+    def __init__(self, decoder: Decoder, bar: tqdm | None = None) -> None:
         self.decoder = decoder
         self.parts = decoder.parts
         self.settings = decoder.settings
         self.call_options = decoder.call_options
-        self.streams = streams
-        self.bar = bar
+        self.sequences: list[SequenceState] = []
+        self.streams: dict[SequenceState, Stream] = {}
+        self.has_newcomers = False
+        self.paused: dict[SequenceState, BlockState] = {}
+        self.bar = tqdm(total=0, disable=True) if bar is None else bar
         self.kv_caches: list[tuple[KVCache, list[BlockState]]] = []
         self.static = self.settings.cache_implementation == "static"
         if self.static and (obstacle := _obstacle_to_static_cache(decoder)):
             raise ValueError(f"cache_implementation='static' cannot apply: {obstacle}.")
         if self.call_options.compile_config is not None and not self.static:
             raise ValueError("compile_config needs cache_implementation='static'. Otherwise call model.compile().")
+
+    def add(self, sequence: SequenceState, stream: Stream | None = None) -> None:
+        self.sequences.append(sequence)
+        self.has_newcomers = True
+        if stream is not None:
+            self.streams[sequence] = stream
 
     def _batches(self, blocks: list[BlockState]) -> Iterator[list[BlockState]]:
         """Blocks share a batch if they take equally many steps."""
@@ -97,57 +108,82 @@ class _BlockLoop:
             return bind(self.parts, batch, kv_cache)
         return GuidedDenoiser(self.parts, batch, canvases, scale, self.settings.use_cache)
 
-    def _decode_block(self, blocks: list[BlockState], kv_cache: KVCache | None) -> None:
+    def _decode_block(self, blocks: list[BlockState], kv_cache: KVCache | None) -> Iterator[bool]:
         denoiser = self._denoiser(blocks, kv_cache)
         token_sampler = TokenSampler.of(denoiser, blocks, self.call_options.processors(self.settings))
         watched = [(block, self.streams[block.sequence]) for block in blocks if block.sequence in self.streams]
-        drafted = [(block, stream) for block, stream in watched if stream.takes_drafts]
+        previewed = [(block, stream) for block, stream in watched if stream.takes_previews]
         self.bar.total = self.bar.n + (self.decoder.steps(blocks[0]) or max(max(block.widths) for block in blocks))
-        for _ in self.decoder.decode(denoiser, token_sampler, blocks, bool(drafted)):
-            for block, stream in drafted:
-                stream.draft(block.draft_text())
+        for _ in self.decoder.decode(denoiser, token_sampler, blocks, bool(previewed)):
+            for block, stream in previewed:
+                stream.preview(block.preview())
             for block in blocks:
                 block.settle(finished=False)
             for _, stream in watched:
                 stream.send(block_ends=False)
             self.bar.update()
+            resumable = list(filter(self.decoder.can_resume, blocks))
+            if not self.static:  # its buffers serve one block at a time
+                yield bool(resumable)
+            if resumable and self.has_newcomers:
+                self.paused |= {block.sequence: block for block in resumable}
+                break
         for block in blocks:
-            block.settle(finished=True)
+            block.settle(finished=block.sequence not in self.paused)
         for _, stream in watched:
             stream.send(block_ends=True)
 
-    def _search(self, sequence: SearchedGaps) -> None:
+    def _search(self, sequence: SearchedGaps) -> Iterator[bool]:
         stream = self.streams.get(sequence)
         for _ in sequence.write():
-            if stream is not None and stream.takes_drafts:
-                stream.draft(sequence.draft_text())
+            if stream is not None and stream.takes_previews:
+                stream.preview(sequence.preview())
             if stream is not None:
                 stream.send(block_ends=False)
             self.bar.update()
+            yield False
         if stream is not None:
             stream.send(block_ends=True)
 
     def _lay_out(self, sequence: SequenceState) -> BlockState:
+        if sequence in self.paused:
+            return self.paused.pop(sequence)
         if isinstance(sequence, GapSlots):
             return self.decoder.lay_out_gaps(sequence)
         assert isinstance(sequence, Continuation)
         return self.decoder.lay_out(sequence)
 
-    def write(self, sequences: Sequence[SequenceState]) -> None:
+    def _next_blocks(self) -> Iterator[bool]:
+        """Writes one block of each sequence, or all of one whose gaps are searched for."""
+        sequences = list(self.sequences)
+        self.has_newcomers = False
         for sequence in sequences:
             if isinstance(sequence, SearchedGaps):
-                self._search(sequence)
+                yield from self._search(sequence)
         keeps_cache = self.parts.causal and self.settings.guidance_scale == 1  # guidance has a cache for each block
-        while blocks := [self._lay_out(sequence) for sequence in sequences if not sequence.done]:
-            kv_caches = []
-            for group in self._batches(blocks):
-                kv_cache = self._kv_cache(group) if keeps_cache else None
-                self._decode_block(group, kv_cache)
-                if kv_cache is not None and not all(block.sequence.done for block in group):
-                    kv_caches.append((kv_cache, group))
-            self.kv_caches = kv_caches
-            if self.call_options.out_of_time(self.settings):
-                return
+        kv_caches = []
+        for group in self._batches([self._lay_out(sequence) for sequence in sequences if not sequence.done]):
+            kv_cache = self._kv_cache(group) if keeps_cache else None
+            yield from self._decode_block(group, kv_cache)
+            if kv_cache is not None and not all(block.sequence.done for block in group):
+                kv_caches.append((kv_cache, group))
+        self.kv_caches = kv_caches
+
+    def _drop_ended(self) -> None:
+        is_late = self.call_options.out_of_time(self.settings)
+        for sequence in self.sequences:
+            if (sequence.done or is_late) and sequence in self.streams:
+                self.streams.pop(sequence).finish()
+        self.sequences = [sequence for sequence in self.sequences if not (sequence.done or is_late)]
+
+    @torch.no_grad()
+    def steps(self) -> Iterator[bool]:
+        """Writes until all are done. After each network call, yields whether a newcomer would join the next one."""
+        while self.sequences:
+            yield from self._next_blocks()
+            self._drop_ended()
+            if self.sequences and not self.has_newcomers:
+                yield True
 
 
 def _begins(block: BlockState, tokens: list[int]) -> bool:
@@ -166,18 +202,6 @@ def start_sequences(
     return [kind(request, each, parts, settings, call_options) for each in seeds]
 
 
-@torch.no_grad()
-def finish_sequences(
-    decoder: Decoder, sequences: Sequence[SequenceState], streams: Mapping[SequenceState, Stream]
-) -> None:
-    """Writes until all are done. A sequence's own settings may differ from the decoder's in when it stops."""
-    shown = decoder.call_options.progress_bar
-    with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not shown) as bar:
-        _BlockLoop(decoder, streams, bar).write(sequences)
-    for stream in streams.values():
-        stream.finish()
-
-
 def write(decoder: Decoder, requests: Sequence[AnyRequest], seed: int | None) -> list[SequenceState]:
     """`num_return_sequences` finished sequences for each request, in order."""
     parts = decoder.parts
@@ -192,5 +216,10 @@ def write(decoder: Decoder, requests: Sequence[AnyRequest], seed: int | None) ->
     sequences = [
         sequence for request in requests for sequence in start_sequences(request, seed, parts, settings, call_options)
     ]
-    finish_sequences(decoder, sequences, {} if streamer is None else {sequences[0]: Stream(streamer, sequences[0])})
+    with tqdm(total=0, desc="Generating", unit="step", leave=False, disable=not call_options.progress_bar) as bar:
+        loop = BlockLoop(decoder, bar)
+        for sequence in sequences:
+            loop.add(sequence, None if streamer is None else Stream(streamer, sequence))
+        for _ in loop.steps():
+            pass
     return sequences

@@ -14,12 +14,15 @@ from hf_klflow.text.lanes import until_end
 MOST_REDRAWS = 16  # of one block, for text that is banned
 
 
-class DraftText(NamedTuple):
-    """A draft: the block's new tokens, or the whole text when there are gaps."""
+class Preview(NamedTuple):
+    """What a step shows: the block's new tokens, or the whole text when there are gaps."""
 
     tokens: list[int]
     confidence: list[float]  # NaN for the text around gaps
     seams: list[int]  # where each lane begins in `tokens`, if there are several
+
+
+DraftText = Preview  # its name up to version 0.3
 
 
 class BlockState(ABC):
@@ -71,7 +74,7 @@ class BlockState(ABC):
         """The text before a position, as it stands."""
 
     @abstractmethod
-    def draft_text(self) -> DraftText: ...
+    def preview(self) -> Preview: ...
 
     def first_banned(self, slot: int, tokens: list[int]) -> int | None:
         sequence = self.sequence
@@ -90,7 +93,7 @@ class BlockState(ABC):
         slots = [*self.slots[:slot], self.slots[slot][:offset]]
         return [until_end(tokens, self.sequence.end_tokens) for tokens in slots]
 
-    def draft_of(self, slot: int, room: int) -> tuple[list[int], list[float]]:
+    def preview_of(self, slot: int, room: int) -> tuple[list[int], list[float]]:
         tokens = until_end(self.slots[slot][:room], self.sequence.end_tokens)
         return tokens, self.confidence[slot][: len(tokens)]
 
@@ -123,5 +126,5 @@ class TextBlock(BlockState):
         written = self.sequence.generated[0][: self.before]
         return [*self.sequence.request.prompt, *written, *itertools.chain(*self.written_up_to(slot, offset))]
 
-    def draft_text(self) -> DraftText:
-        return DraftText(*self.draft_of(0, self.room), [])
+    def preview(self) -> Preview:
+        return Preview(*self.preview_of(0, self.room), [])

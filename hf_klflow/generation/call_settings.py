@@ -13,6 +13,7 @@ from hf_klflow.flow.samplers.step import Sampler
 MAX_STEPS = 2**16
 MAX_SEQUENCES = 2**16
 MAX_NEW_TOKENS = 2**20
+LOWEST_TEMPERATURE = 1e-4  # a lower one means greedy decoding
 
 TRUNCATIONS = ("min_p", "typical_p", "epsilon_cutoff", "eta_cutoff")
 _LENGTHS = ("tokens_per_step", "lane_tokens", "max_length", "max_new_tokens", "max_gap_tokens")
@@ -83,7 +84,7 @@ class CallSettings:
                 check_number(name, value, 0, _FROM_ZERO_UP_TO[name], allow_low=True)
         for name, token in named_tokens(self):
             check_integer(name, token, 0)
-        check_number("temperature", self.temperature, 1e-4, 1e4, allow_low=True)
+        check_number("temperature", self.temperature, LOWEST_TEMPERATURE, 1e4, allow_low=True)
         check_choice("cache_implementation", self.cache_implementation or "dynamic", ("dynamic", "static"))
         if self.time_schedule is not None:
             check_choice("time_schedule", self.time_schedule, TIME_SCHEDULES)

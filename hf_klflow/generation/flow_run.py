@@ -17,14 +17,15 @@ from hf_klflow.network.parts import FlowSettings
 from hf_klflow.network.vocabulary.states import DenseState, DrawnState
 
 
-class Draft(NamedTuple):
-    """The most likely token at each open position [count] and, if drafts were asked for, its probability."""
+class FlowPreview(NamedTuple):
+    """The most likely token at each open position [count] and, if previews were asked for, its probability."""
 
     tokens: Tensor
     confidence: Tensor | None = None
 
 
-Follow = Callable[[Denoiser, TokenSampler, int, bool], Iterator[Draft | None]]  # as `follow_flow`
+Draft = FlowPreview  # its name up to version 0.3
+Follow = Callable[[Denoiser, TokenSampler, int, bool], Iterator[FlowPreview | None]]  # as `follow_flow`
 
 
 def step_levels(flow: FlowSettings, settings: CallSettings, steps: int) -> Tensor:
@@ -139,7 +140,7 @@ class FlowRun:
         for chunk in denoiser.parts.head.tiles(hidden[state.live]):
             yield ((tile, at(tile, head)) for tile, head in chunk)
 
-    def step(self, step: int, last: bool, drafts: bool) -> Draft | None:
+    def step(self, step: int, last: bool, previews: bool) -> FlowPreview | None:
         state = self.state
         soft_embedding = self.denoiser.parts.soft_embedding
         conditioning = self.denoiser.flow.self_conditioning
@@ -151,9 +152,9 @@ class FlowRun:
         for chunk in self._predict(step):
             reduced = []
             for tile, at in chunk:
-                if last or drafts:
+                if last or previews:
                     best.append(self.token_sampler.most_likely(at.logits, at.rows))
-                if drafts:
+                if previews:
                     confidence.append(at.probs.gather(-1, best[-1][:, None])[:, 0])
                 if last:
                     continue
@@ -175,17 +176,17 @@ class FlowRun:
                 )
             else:
                 self.state = self._fresh(state.complete(drawn), self.noise_keys[0], step + 1)
-        if not drafts:
-            return Draft(state.complete(best)) if last else None
+        if not previews:
+            return FlowPreview(state.complete(best)) if last else None
         sure = torch.ones_like(self.quantiles)  # a settled position is certain
-        return Draft(state.complete(best), sure.index_copy_(0, state.live, torch.cat([sure[:0], *confidence])))
+        return FlowPreview(state.complete(best), sure.index_copy_(0, state.live, torch.cat([sure[:0], *confidence])))
 
-    def run(self, drafts: bool) -> Iterator[Draft | None]:
+    def run(self, previews: bool) -> Iterator[FlowPreview | None]:
         steps = len(self.times) - 1
-        return (self.step(step, step == steps - 1, drafts) for step in range(steps))
+        return (self.step(step, step == steps - 1, previews) for step in range(steps))
 
 
-def follow_flow(denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool) -> Iterator[Draft | None]:
-    """Yields once for each network call: the most likely tokens after the last, and earlier with `drafts`."""
+def follow_flow(denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview | None]:
+    """Yields once for each network call: the most likely tokens after the last, and earlier with `previews`."""
     sampler = token_sampler.settings.sampler
-    return FlowRun(denoiser, token_sampler, steps, sampler if callable(sampler) else SAMPLERS[sampler]).run(drafts)
+    return FlowRun(denoiser, token_sampler, steps, sampler if callable(sampler) else SAMPLERS[sampler]).run(previews)

@@ -23,7 +23,7 @@ _OTHER_NAMES = {  # from diffusers, OpenAI's clients and habit
 _TYPO = 0.8  # the least likeness of a mistyped name. Below it, "generator" would pass for "temperature".
 _REASONS = {
     ("beam", "diversity", "penalty_alpha", "constraints", "force_words"): "KL-Flow has no beam search.",
-    ("assistant", "lookup", "matching_ngram"): "KL-Flow needs no drafts: set tokens_per_step for speed.",
+    ("assistant", "lookup", "matching_ngram"): "For speed, pass drafter= to the pipeline, or set tokens_per_step.",
     ("output_",): "Positions are written out of order, so there is none for each token. Use a streamer, or model.nll.",
     ("cache", "past_key", "position_ids", "inputs_embeds"): "KL-Flow lays out its own canvases and their cache.",
     ("min_length",): "Use min_new_tokens.",

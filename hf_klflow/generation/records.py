@@ -52,7 +52,7 @@ class RecordMaker:
     skip_special_tokens: bool | None
     tidy: Callable[[str], str]
 
-    def _fills(self, item: Item, output: SequenceState) -> list[str]:
+    def fills(self, item: Item, output: SequenceState) -> list[str]:
         if isinstance(output, SearchedGaps):
             return [best.text for best, *_ in output.alternatives]
         skip = self.skip_special_tokens
@@ -63,7 +63,7 @@ class RecordMaker:
 
     def filled(self, item: Item, output: SequenceState) -> Record:
         """The context is never decoded, so it comes back byte for byte."""
-        fills = list(map(self.tidy, self._fills(item, output)))
+        fills = list(map(self.tidy, self.fills(item, output)))
         pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
         record: Record = {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
         if isinstance(output, SearchedGaps) and output.request.top_fills:

@@ -6,7 +6,7 @@ from typing import Any
 
 from transformers import GenerationConfig, PreTrainedConfig
 
-from hf_klflow.generation.call_settings import DEFAULTS, TRUNCATIONS, CallSettings
+from hf_klflow.generation.call_settings import DEFAULTS, LOWEST_TEMPERATURE, TRUNCATIONS, CallSettings
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.foreign import check_foreign, is_foreign
 
@@ -35,7 +35,7 @@ def with_implied(given: Mapping[str, object]) -> dict[str, Any]:
         for name, value in given.items()
         if name in DEFAULTS and (value is not None or name in _NONE_IS_A_VALUE)
     }
-    if settings.get("temperature") == 0:
+    if isinstance(temperature := settings.get("temperature"), int | float) and 0 <= temperature < LOWEST_TEMPERATURE:
         del settings["temperature"]
         settings["do_sample"] = False
     if _truncates(settings) or settings.keys() & {"temperature", "top_k", "top_p"}:

@@ -4,15 +4,18 @@ import torch
 from torch import Tensor
 from transformers.generation import BaseStreamer
 
-from hf_klflow.generation.block_state import DraftText
+from hf_klflow.generation.block_state import Preview
 from hf_klflow.generation.sequence_state import SequenceState
 
 
-class DraftStreamer(BaseStreamer):
-    """A streamer of our own, which gets each step's draft with its confidence and its lanes."""
+class PreviewStreamer(BaseStreamer):
+    """A streamer of our own, which gets each step's preview with its confidence and its lanes."""
 
-    def show(self, draft: DraftText) -> None:
+    def show(self, preview: Preview) -> None:
         raise NotImplementedError
+
+
+DraftStreamer = PreviewStreamer  # its name up to version 0.3
 
 
 def _as_tensor(tokens: list[int]) -> Tensor:
@@ -20,24 +23,24 @@ def _as_tensor(tokens: list[int]) -> Tensor:
 
 
 class Stream:
-    """A streamer that takes drafts gets text block by block. Any other gets it as soon as it is final."""
+    """A streamer that takes previews gets text block by block. Any other gets it as soon as it is final."""
 
     def __init__(self, streamer: BaseStreamer, sequence: SequenceState) -> None:
         self.streamer = streamer
         self.sequence = sequence
         self.sent = 0
-        self.takes_drafts = isinstance(streamer, DraftStreamer) or hasattr(streamer, "put_draft")
+        self.takes_previews = isinstance(streamer, PreviewStreamer) or hasattr(streamer, "put_draft")
         streamer.put(_as_tensor(sequence.streamed_prompt()))
 
-    def draft(self, draft_text: DraftText) -> None:
-        if isinstance(self.streamer, DraftStreamer):
-            self.streamer.show(draft_text)
+    def preview(self, preview: Preview) -> None:
+        if isinstance(self.streamer, PreviewStreamer):
+            self.streamer.show(preview)
         else:
-            self.streamer.put_draft(_as_tensor(draft_text.tokens))
+            self.streamer.put_draft(_as_tensor(preview.tokens))
 
     def send(self, block_ends: bool) -> None:
         text = self.sequence.streamed_text()
-        if text is not None and (block_ends if self.takes_drafts else len(text) > self.sent):
+        if text is not None and (block_ends if self.takes_previews else len(text) > self.sent):
             self.streamer.put(_as_tensor(text[self.sent :]))
             self.sent = len(text)
 

@@ -1,13 +1,15 @@
-"""The server's queue. One thread takes the answers that are waiting, and writes those that can share a batch."""
+"""The server's queue. One thread writes all answers: it takes in those that wait, and gives each batch a step in turn."""
 
 import collections
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, Protocol, TypeVar
 
 BATCH_SIZE = 8
 MAX_REQUESTS = 64
-LINGER_SECONDS = 0.03  # how long a batch waits for the clients that the last one has just answered
+LINGER_SECONDS = 0.03  # how long an idle server waits for the clients that it has just answered
+PATIENCE_SECONDS = 0.25  # how long a task waits for a batch to end its block, before it starts one of its own
 
 
 class Batchable(Protocol):
@@ -17,15 +19,31 @@ class Batchable(Protocol):
 
 
 Task = TypeVar("Task", bound=Batchable)
+Joiner = TypeVar("Joiner", bound=Batchable, contravariant=True)
+
+
+class RunningBatch(Protocol[Joiner]):
+    key: Hashable
+    is_open: bool  # whether tasks that join now would take part in the next step
+
+    @property
+    def size(self) -> int:
+        """The tasks that have not ended."""
+
+    def join(self, tasks: Sequence[Joiner]) -> None: ...
+
+    def step(self) -> None:
+        """One call of the network. It must not raise."""
 
 
 class BatchQueue(Generic[Task]):
-    """Calls `work` on batches of up to `batch_size` tasks, the oldest first. `work` must not raise."""
+    """Works on up to `batch_size` tasks at once, the oldest first. `start` makes a batch of some."""
 
-    def __init__(self, work: Callable[[list[Task]], None], batch_size: int) -> None:
-        self.work = work
+    def __init__(self, start: Callable[[list[Task]], RunningBatch[Task]], batch_size: int) -> None:
+        self.start = start
         self.batch_size = batch_size
-        self.waiting = collections.deque[Task]()
+        self.waiting: dict[Task, float] = {}  # since when
+        self.running = collections.deque[RunningBatch[Task]]()
         self.changed = threading.Condition()
         self.closed = False
         self.thread = threading.Thread(target=self._run, name="klflow-writer", daemon=True)
@@ -33,13 +51,13 @@ class BatchQueue(Generic[Task]):
 
     def add(self, tasks: Sequence[Task]) -> None:
         with self.changed:
-            self.waiting.extend(tasks)
+            self.waiting |= dict.fromkeys(tasks, time.monotonic())
             self.changed.notify()
 
     def discard(self, tasks: Sequence[Task]) -> None:
-        unwanted = set(map(id, tasks))
         with self.changed:
-            self.waiting = collections.deque(task for task in self.waiting if id(task) not in unwanted)
+            for task in tasks:
+                self.waiting.pop(task, None)
 
     def close(self) -> None:
         with self.changed:
@@ -47,17 +65,41 @@ class BatchQueue(Generic[Task]):
             self.changed.notify()
         self.thread.join()  # Python must not exit while the thread is inside PyTorch
 
-    def _next_batch(self, expected: int) -> list[Task]:
-        with self.changed:
-            self.changed.wait_for(lambda: self.waiting or self.closed)
-            self.changed.wait_for(lambda: len(self.waiting) >= expected or self.closed, LINGER_SECONDS)
-            batch = [task for task in self.waiting if task.key == self.waiting[0].key][: self.batch_size]
-            self.discard(batch)
-            return batch
+    def _busy_places(self) -> int:
+        return sum(batch.size for batch in self.running)
+
+    def _admit(self) -> None:
+        """The oldest task gets a free place, and takes along those that can share its batch."""
+        free = self.batch_size - self._busy_places()
+        left = list(self.waiting)
+        while left and free > 0:
+            key = left[0].key
+            tasks = [task for task in left if task.key == key][:free]
+            left = [task for task in left if task.key != key]
+            free -= len(tasks)
+            alike = [batch for batch in self.running if batch.key == key]
+            if host := next((batch for batch in alike if batch.is_open), None):
+                host.join(tasks)
+            elif alike and time.monotonic() - self.waiting[tasks[0]] < PATIENCE_SECONDS:
+                continue
+            else:
+                self.running.appendleft(self.start(tasks))
+            self.discard(tasks)
+
+    def _wait_for_tasks(self, expected: int) -> None:
+        self.changed.wait_for(lambda: self.waiting or self.closed)
+        self.changed.wait_for(lambda: len(self.waiting) >= expected or self.closed, LINGER_SECONDS)
 
     def _run(self) -> None:
         expected = 1
         while not self.closed:
-            if batch := self._next_batch(expected):
-                self.work(batch)
-                expected = min(self.batch_size, len(batch) + len(self.waiting))
+            with self.changed:
+                if not self.running:
+                    self._wait_for_tasks(expected)
+                self._admit()
+                expected = min(self.batch_size, self._busy_places() + len(self.waiting))
+            if self.running:
+                batch = self.running.popleft()
+                batch.step()
+                if batch.size:
+                    self.running.append(batch)

@@ -1,69 +1,26 @@
-"""Writes the server's answers through our pipeline, in batches of those that are waiting."""
+"""Writes the server's answers through our pipeline. Answers join and leave the batches that are being written."""
 
 import asyncio
 import contextlib
 import dataclasses
 import functools
-import threading
 import weakref
-from collections.abc import AsyncIterator, Callable, Hashable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from transformers.generation import BaseStreamer
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.generation.block_loop import finish_sequences, start_sequences
+from hf_klflow.generation.block_loop import BlockLoop, start_sequences
 from hf_klflow.generation.call_options import CallOptions
-from hf_klflow.generation.call_settings import CallSettings, call_seed, stop_strings
-from hf_klflow.generation.records import reasoning_splitter
-from hf_klflow.generation.sequence_state import SequenceState
-from hf_klflow.generation.streaming import Stream
+from hf_klflow.generation.call_settings import call_seed
+from hf_klflow.generation.gaps.state import AnyRequest
+from hf_klflow.integrations.answers import Answer, AnswerStream, Ending, Event, Job
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.prompts import Prompt, PromptReader
-from hf_klflow.integrations.protocol import Body, ChatBody, CompletionBody, Refusal
+from hf_klflow.integrations.protocol import AnyBody, Body, Refusal
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.codec import TextCodec
-from hf_klflow.text.reasoning import CONTENT
-
-# These may differ within a batch.
-_WHEN_TO_STOP = ("max_new_tokens", "min_new_tokens", "max_length", "stop_strings", "open_ended")
-
-
-class Piece(NamedTuple):
-    """More text for the content or the reasoning of one choice."""
-
-    choice: int
-    field: str
-    text: str
-
-
-class Ending(NamedTuple):
-    choice: int
-    reason: str
-    tokens: int
-    drafted: tuple[int, int] = (0, 0)  # with a drafter: the tokens with the end token, and the parent's calls
-
-
-Event = Piece | Ending
-
-
-def settled(text: str, stops: Sequence[str], finished: bool) -> str:
-    """`text` before its first stop string. Until it is finished, an end that may begin one, or a character, waits."""
-    if found := [place for stop in stops if (place := text.find(stop)) >= 0]:
-        return text[: min(found)]
-    if finished:
-        return text
-    text = text.rstrip("\ufffd")
-    begun = [size for stop in stops for size in range(1, min(len(stop), len(text) + 1)) if text.endswith(stop[:size])]
-    return text[: len(text) - max(begun, default=0)]
-
-
-def finish_reason(output: SequenceState) -> str:
-    """A text that was ended at a sentence because its room ran out, or that ran out of time, ended for its length."""
-    return "stop" if output.is_stopped() or output.end_token is not None else "length"
 
 
 def _adjust_logits(body: Body, prompt_length: int, history: Tensor, logits: Tensor) -> Tensor:
@@ -74,84 +31,63 @@ def _adjust_logits(body: Body, prompt_length: int, history: Tensor, logits: Tens
     return logits
 
 
-@dataclasses.dataclass(eq=False)
-class _Job:
-    """What the choices of one request share."""
+def _request_of(answer: Answer) -> AnyRequest:
+    """A choice gets the noise of the input with its number in one call of the pipeline."""
+    return dataclasses.replace(answer.prompt.item["request"], index=answer.choice)
 
-    body: Body
-    settings: CallSettings
-    seed: int | None
-    cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+
+class Writing:
+    """A batch of answers. After an error, each goes to `retry` to be written alone, so only the one at fault fails."""
+
+    def __init__(self, pipe: KLFlowPipeline, retry: Callable[[list[Answer]], None], answers: list[Answer]) -> None:
+        self.pipe = pipe
+        self.retry = retry
+        self.key = answers[0].key
+        self.is_open = True
+        self.answers: list[Answer] = []
+        self.newcomers: list[Answer] = []
+        self.join(answers)
+        self.steps = self._steps()
 
     @property
-    def adjusts_logits(self) -> bool:
-        return bool(self.body.logit_bias or self.body.frequency_penalty or self.body.presence_penalty)
+    def size(self) -> int:
+        return sum(not answer.ended for answer in self.answers)
 
+    def join(self, answers: Sequence[Answer]) -> None:
+        self.answers = [*(answer for answer in self.answers if not answer.ended), *answers]
+        self.newcomers += answers
 
-class _Answer(BaseStreamer):
-    """The text of one choice as it grows. Its events go to `send`, and so does an error."""
+    def _start_newcomers(self, loop: BlockLoop) -> None:
+        for answer in self.newcomers:
+            job = answer.job
+            options = CallOptions(codec=answer.codec)
+            [output] = start_sequences(_request_of(answer), job.seed, loop.parts, job.settings, options)
+            loop.add(output, AnswerStream(answer, output))
+        self.newcomers = []
 
-    def __init__(
-        self, job: _Job, prompt: Prompt, choice: int, codec: TextCodec, send: Callable[[Event | Exception], None]
-    ) -> None:
-        self.job = job
-        self.prompt = prompt
-        self.choice = choice
-        self.codec = codec
-        self.send = send
-        self.sent: dict[str, int] = {}  # characters of each field
-        self.ended = False
-        self.restart()
+    def _steps(self) -> Iterator[bool]:
+        first = self.answers[0]
+        adjust = functools.partial(_adjust_logits, first.job.body, first.prompt.token_count)
+        shared = CallOptions(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=first.codec)
+        loop = BlockLoop(self.pipe.decoder(list(map(_request_of, self.answers)), first.job.settings, shared))
+        self._start_newcomers(loop)
+        for is_open in loop.steps():
+            yield is_open
+            self._start_newcomers(loop)
 
-    def restart(self) -> None:
-        """Written again, an answer sends only what it has not sent yet."""
-        self.splitter = reasoning_splitter(self.codec, self.prompt.item)
-        self.tokens: list[int] = []
-        self.saw_prompt = False
-
-    @functools.cached_property
-    def key(self) -> Hashable:
-        if self.job.adjusts_logits:  # a logits processor applies to its whole batch
-            return object()
-        return repr([value for name, value in vars(self.job.settings).items() if name not in _WHEN_TO_STOP])
-
-    def put(self, value: Tensor) -> None:
-        if self.saw_prompt:
-            self.tokens += value[0].tolist()
-            if self.job.body.stream:
-                self._update(finished=False)
-        self.saw_prompt = True
-
-    def _update(self, finished: bool) -> None:
-        text = settled(self.prompt.decode(self.tokens), stop_strings(self.job.settings), finished)
-        if self.codec.guesses_spaces and not finished:  # the next words may still move the last two spaces
-            text = " ".join(text.split(" ")[:-2])
-        for field, whole in (self.splitter.split(text, finished) if self.splitter else {CONTENT: text}).items():
-            if piece := whole[self.sent.get(field, 0) :]:
-                self.sent[field] = len(whole)
-                self.send(Piece(self.choice, field, piece))
-
-    def close(self, output: SequenceState) -> None:
-        if not (self.ended or self.job.cancelled.is_set()):
-            self._update(finished=True)
-            drafted = (output.token_count, output.drafted_calls)
-            self.send(Ending(self.choice, finish_reason(output), len(self.tokens), drafted))
-        self.ended = True
-
-
-class _AnswerStream(Stream):
-    """Ends an answer as soon as its own text is done, or its client has hung up. The rest of the batch goes on."""
-
-    streamer: _Answer
-
-    def send(self, block_ends: bool) -> None:
-        super().send(block_ends)
-        self.sequence.done |= self.streamer.job.cancelled.is_set()
-        if self.sequence.done:
-            self.finish()
-
-    def finish(self) -> None:
-        self.streamer.close(self.sequence)
+    def step(self) -> None:
+        try:
+            with self.pipe.device_placement():
+                self.is_open = next(self.steps, False)
+        except Exception as error:
+            failed = [answer for answer in self.answers if not (answer.ended or answer.job.cancelled.is_set())]
+            if len(self.answers) == 1:
+                self.answers[0].job.send(error)
+            else:
+                for answer in failed:
+                    answer.restart_alone()
+                self.retry(failed)
+            self.answers = []
 
 
 class Engine:
@@ -163,20 +99,27 @@ class Engine:
         self.reader = PromptReader(pipe)
         # Prompts have a thread of their own, so that a bad one is refused while another request is being answered.
         self.reading = ThreadPoolExecutor(1)
-        self.queue = BatchQueue(self._write_or_fail, batch_size)
-        self.jobs = weakref.WeakSet[_Job]()  # a stream that is dropped before its first event never cleans up
+        self.queue = BatchQueue[Answer](lambda answers: Writing(pipe, self.queue.add, answers), batch_size)
+        self.jobs = weakref.WeakSet[Job]()  # a stream that is dropped before its first event never cleans up
 
-    def _job(self, body: Body) -> _Job:
+    def _job(self, body: Body, send: Callable[[Event | Exception], None]) -> Job:
         for token in body.logit_bias:
             check_integer("A token id in logit_bias", token, 0, self.pipe.model.config.vocab_size - 1)
         settings = self.pipe.resolve_settings(**{"num_return_sequences": 1, **body.settings()})
         if settings.num_return_sequences != 1:
             raise Refusal("Ask for several answers with n, not with num_return_sequences.", "generation_config")
-        return _Job(body, settings, call_seed(body.seed, settings))
+        return Job(body, settings, call_seed(body.seed, settings), send)
 
-    async def start(self, body: ChatBody | CompletionBody) -> tuple[int, AsyncIterator[Event]]:
+    async def start(self, body: AnyBody) -> tuple[int, AsyncIterator[Event]]:
         """The number of tokens in the prompts, and the answers as they are written. A bad request is refused here."""
-        job = self._job(body)
+        events: asyncio.Queue[Event | Exception] = asyncio.Queue()
+        loop = asyncio.get_running_loop()
+
+        def send(event: Event | Exception) -> None:
+            with contextlib.suppress(RuntimeError):  # the server has shut down
+                loop.call_soon_threadsafe(events.put_nowait, event)
+
+        job = self._job(body, send)
         if len(self.jobs) >= self.max_requests:
             message = f"The server holds {self.max_requests} requests already, which is its limit. Try again later."
             raise Refusal(message, None, 429, "queue_full")
@@ -186,18 +129,13 @@ class Engine:
         except BaseException:
             self.jobs.discard(job)
             raise
-        return sum(len(prompt.tokens) for prompt in prompts), self._events(job, prompts)
+        return sum(prompt.token_count for prompt in prompts), self._events(job, prompts, events)
 
-    async def _events(self, job: _Job, prompts: list[Prompt]) -> AsyncIterator[Event]:
-        events: asyncio.Queue[Event | Exception] = asyncio.Queue()
-        loop = asyncio.get_running_loop()
-
-        def send(event: Event | Exception) -> None:
-            with contextlib.suppress(RuntimeError):  # the server has shut down
-                loop.call_soon_threadsafe(events.put_nowait, event)
-
+    async def _events(
+        self, job: Job, prompts: list[Prompt], events: asyncio.Queue[Event | Exception]
+    ) -> AsyncIterator[Event]:
         repeated = (prompt for prompt in prompts for _ in range(job.body.n))
-        answers = [_Answer(job, prompt, choice, self.reader.codec, send) for choice, prompt in enumerate(repeated)]
+        answers = [Answer(job, prompt, choice, self.reader.codec) for choice, prompt in enumerate(repeated)]
         self.queue.add(answers)
         try:
             unfinished = len(answers)
@@ -211,33 +149,10 @@ class Engine:
             self.queue.discard(answers)
             self.jobs.discard(job)
 
-    def _write_or_fail(self, answers: list[_Answer]) -> None:
-        """After an error in a batch, each answer is written by itself, so that only the one at fault fails."""
-        try:
-            with self.pipe.device_placement():
-                self._write(answers)
-        except Exception as error:
-            if len(answers) == 1:
-                return answers[0].send(error)
-            for answer in answers:
-                if not (answer.ended or answer.job.cancelled.is_set()):
-                    answer.restart()
-                    self._write_or_fail([answer])
-
-    def _write(self, answers: list[_Answer]) -> None:
-        """A choice gets the noise of the input with its number in one call of the pipeline."""
-        first = answers[0]
-        codec = self.reader.codec
-        adjust = functools.partial(_adjust_logits, first.job.body, len(first.prompt.tokens))
-        shared = CallOptions(logits_processor=[adjust] if first.job.adjusts_logits else None, codec=codec)
-        requests = [dataclasses.replace(answer.prompt.item["request"], index=answer.choice) for answer in answers]
-        decoder = self.pipe.decoder(requests, first.job.settings, shared)
-        streams: dict[SequenceState, Stream] = {}
-        for answer, request in zip(answers, requests, strict=True):
-            job = answer.job
-            [output] = start_sequences(request, job.seed, decoder.parts, job.settings, CallOptions(codec=codec))
-            streams[output] = _AnswerStream(answer, output)
-        finish_sequences(decoder, list(streams), streams)
+    def give_up(self) -> None:
+        """Ends every request with an error that says why."""
+        for job in list(self.jobs):
+            job.send(Refusal("The server is shutting down.", None, 503, "shutting_down"))
 
     def shutdown(self) -> None:
         for job in self.jobs:

@@ -8,14 +8,19 @@ from dataclasses import dataclass
 import jinja2
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.generation.items import Item
+from hf_klflow.generation.items import Item, ItemMaker
+from hf_klflow.generation.gaps.searched import REACH
+from hf_klflow.generation.gaps.state import GapRequest
 from hf_klflow.generation.records import new_text
 from hf_klflow.generation.sequence_state import Request
-from hf_klflow.integrations.protocol import ChatBody, CompletionBody, Refusal
+from hf_klflow.integrations.protocol import AnyBody, ChatBody, CompletionBody, Refusal
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.chat import Arguments, TemplateArgumentError
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
+
+
+CHARACTERS_PER_TOKEN = 32  # no real text has more on average, so a longer prompt is refused without being tokenized
 
 
 @dataclass
@@ -24,8 +29,13 @@ class Prompt:
     decode: Callable[[list[int]], str]  # the text of the tokens that follow it
 
     @property
-    def tokens(self) -> list[int]:
-        return self.item["request"].prompt
+    def is_gap(self) -> bool:
+        return isinstance(self.item["request"], GapRequest)
+
+    @property
+    def token_count(self) -> int:
+        request = self.item["request"]
+        return sum(map(len, request.pieces)) if self.is_gap else len(request.prompt)
 
 
 class PromptReader:
@@ -37,20 +47,41 @@ class PromptReader:
         templated = pipe.tokenizer.chat_template and (self.layout.chat or not self.layout.answer_tokens)
         self.template: str = pipe.tokenizer.get_chat_template() if templated else ""
 
-    def read(self, body: ChatBody | CompletionBody) -> list[Prompt]:
+    def read(self, body: AnyBody) -> list[Prompt]:
         if isinstance(body, ChatBody):
-            prompts = [self._chat(body)]
-            field = "messages"
-        else:
-            prompts = [self._completion(prompt) for prompt in body.prompt]
-            field = "prompt"
-        for prompt in prompts:
-            tokens = prompt.item["request"].pieces[0]
-            held = self.layout.length
-            if len(prompt.tokens) >= held or self.layout.truncated(tokens) != tokens:
-                message = f"The prompt has {len(prompt.tokens)} tokens, and this model holds {held} with its answer."
-                raise Refusal(message, field, code="context_length_exceeded")
-        return prompts
+            self._check_characters(sum(len(str(message.content)) for message in body.messages), "messages")
+            return [self._fitting(self._chat(body), "messages")]
+        # At the end of a file, a model that was trained on gaps alone still fills one.
+        if body.asks_for_fill or (body.suffix is not None and self.layout.cached_gaps):
+            return [self._gap(body, prompt) for prompt in body.prompt]
+        for prompt in body.prompt:
+            self._check_characters(len(prompt), "prompt")
+        return [self._fitting(self._completion(prompt), "prompt") for prompt in body.prompt]
+
+    def _too_long(self, size: str, field: str) -> Refusal:
+        message = f"The prompt has {size}, and this model holds {self.layout.length} tokens with its answer."
+        return Refusal(message, field, code="context_length_exceeded")
+
+    def _check_characters(self, count: int, field: str) -> None:
+        if count > CHARACTERS_PER_TOKEN * self.layout.length:
+            raise self._too_long(f"{count:,} characters", field)
+
+    def _fitting(self, prompt: Prompt, field: str) -> Prompt:
+        tokens = prompt.item["request"].pieces[0]
+        if prompt.token_count >= self.layout.length or self.layout.truncated(tokens) != tokens:
+            raise self._too_long(f"{prompt.token_count} tokens", field)
+        return prompt
+
+    def _gap(self, body: CompletionBody, before: str | list[int]) -> Prompt:
+        is_masked = (self.pipe.model.config.parent or {}).get("kind") == "masked"
+        if not (is_masked or self.layout.gap_tokens):
+            raise Refusal("This model cannot fill gaps, so it takes no suffix. Serve bundled-infill.", "suffix")
+        if not isinstance(before, str):
+            raise Refusal("With a suffix, the prompt must be text and not token ids.", "prompt")
+        if body.frequency_penalty or body.presence_penalty:
+            raise Refusal("A fill takes repetition_penalty, and neither of OpenAI's two penalties.", "suffix")
+        item = ItemMaker(self.codec, self.layout).gaps([before[-REACH:], (body.suffix or "")[:REACH]], "", None)
+        return Prompt(item, self.codec.decode_inner)
 
     def _preprocess(self, given: object, arguments: Arguments | None = None) -> Prompt:
         try:

@@ -1,7 +1,7 @@
 """OpenAI's requests: which fields are taken, and the generation settings that they stand for."""
 
 import json
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from openai.types.chat.completion_create_params import CompletionCreateParamsBase as OpenAIChatFields
 from openai.types.completion_create_params import CompletionCreateParamsBase as OpenAICompletionFields
@@ -39,11 +39,30 @@ class Refusal(ValueError):
         self.code = code
 
 
+class Fields(BaseModel):
+    """A request's body."""
+
+
+Form = TypeVar("Form", bound=Fields)
+
+
+def validated(form: type[Form], fields: dict[str, object]) -> Form:
+    """Null stands for a field that is left out."""
+    try:
+        return form.model_validate({name: value for name, value in fields.items() if value is not None})
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        reason = first["msg"].removeprefix("Value error, ")
+        value = "" if first["type"] == "missing" else f"={first['input']!r:.40}"
+        raise Refusal(f"{place}{value}: {reason}.", place) from None
+
+
 class StreamOptions(BaseModel):
     include_usage: bool | None = None
 
 
-class Body(BaseModel):
+class Body(Fields):
     """What a completion and a chat have in common."""
 
     model: str | None = None
@@ -52,6 +71,9 @@ class Body(BaseModel):
     max_completion_tokens: Length | None = None
     temperature: Annotated[float, Field(ge=0)] | None = None
     top_p: Annotated[float, Field(ge=0, le=1)] | None = None
+    top_k: Annotated[int, Field(ge=-1)] | None = None  # these three are not OpenAI's, but other local servers take them
+    min_p: Annotated[float, Field(ge=0, le=1)] | None = None
+    repetition_penalty: Annotated[float, Field(gt=0)] | None = None
     seed: int | None = None
     stop: list[Annotated[str, Field(min_length=1)]] = []
     frequency_penalty: Penalty = 0
@@ -69,14 +91,7 @@ class Body(BaseModel):
                 raise Refusal(f"Unknown field {name!r:.40}. Other settings go in generation_config.", name)
             if given[name] is not False and given[name] not in ("", [], {}, *_NEUTRAL.get(name, ())):
                 raise Refusal(f"This server does not support {name}={given[name]!r:.40}.", name)
-        try:
-            return cls.model_validate(given)
-        except ValidationError as error:
-            first = error.errors()[0]
-            place = ".".join(map(str, first["loc"]))
-            reason = first["msg"].removeprefix("Value error, ")
-            value = "" if first["type"] == "missing" else f"={first['input']!r:.40}"
-            raise Refusal(f"{place}{value}: {reason}.", place) from None
+        return validated(cls, given)
 
     @field_validator("stop", mode="before")
     @classmethod
@@ -103,6 +118,9 @@ class Body(BaseModel):
             "max_new_tokens": self.max_completion_tokens or self.max_tokens,
             "temperature": 0 if self.top_p == 0 else self.temperature,  # either leaves only the most likely token
             "top_p": self.top_p or None,
+            "top_k": None if self.top_k is None else max(0, self.top_k),
+            "min_p": self.min_p,
+            "repetition_penalty": self.repetition_penalty,
             "stop_strings": self.stop or None,
         }
         return {name: value for name, value in [*self.generation_config.items(), *own.items()] if value is not None}
@@ -110,6 +128,17 @@ class Body(BaseModel):
 
 class CompletionBody(Body):
     prompt: list[str | list[int]] = [""]
+    suffix: str | None = None
+    _is_gap: bool = False
+
+    def as_gap(self) -> Self:
+        """It asks for a fill even if no text follows."""
+        self._is_gap = True
+        return self
+
+    @property
+    def asks_for_fill(self) -> bool:
+        return self._is_gap or bool(self.suffix)
 
     @field_validator("prompt", mode="plain")
     @classmethod
@@ -140,3 +169,6 @@ class ChatBody(Body):
         if self.reasoning_effort is not None:
             self.chat_template_kwargs["reasoning_effort"] = self.reasoning_effort
         return self
+
+
+AnyBody = ChatBody | CompletionBody

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import AsyncIterator, Mapping
 
-from hf_klflow.integrations.engine import Ending, Event
+from hf_klflow.integrations.answers import Ending, Event
 from hf_klflow.text.reasoning import CONTENT
 
 Json = dict[str, object]

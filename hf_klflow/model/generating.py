@@ -111,7 +111,7 @@ class KLFlowGenerationMixin:
             gap_mask: True at each position of `input_ids` that stands for a gap. The id there is ignored.
             description_ids: With gaps, the tokens of a task description for each row.
             seed: Fixes the noise. Each output's depends on the seed, its row and its number for that row.
-            streamer: Gets the text of a single sequence, and each step's draft if it has `put_draft`.
+            streamer: Gets the text of a single sequence, and each step's preview if it has `put_draft`.
             logits_processor: As in transformers. Each is called for one position at a time, with the text before it.
             stopping_criteria: As in transformers. Each is called for one sequence at a time, after each final token.
             tokenizer: Needed for `stop_strings`. Lanes use it too, and by default load it from beside the model.

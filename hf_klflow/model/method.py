@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from hf_klflow.generation.flow_run import Draft, follow_flow
+from hf_klflow.generation.flow_run import FlowPreview, follow_flow
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.losses.bound import nll_bound
 from hf_klflow.model.losses.objective import denoising_loss
@@ -22,8 +22,8 @@ class Method(Protocol):
         """An upper bound on each sequence's negative log-likelihood [batch]."""
 
     def follow(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, drafts: bool
-    ) -> Iterator[Draft | None]:
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool
+    ) -> Iterator[FlowPreview | None]:
         """Writes the open positions. Yields after each network call, and must give tokens after the last."""
 
 

@@ -113,7 +113,7 @@ def test_generate_asks_a_chat_model_and_says_when_nothing_is_new(klflow, tokeniz
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_terminal_shows_drafts_and_then_the_text(klflow):
+def test_terminal_shows_previews_and_then_the_text(klflow):
     reader, writer = os.openpty()
     with subprocess.Popen([sys.executable, "-m", "hf_klflow", "generate", "Once", *QUICK], stdout=writer) as process:
         assert process.wait() == 0
@@ -123,7 +123,7 @@ def test_terminal_shows_drafts_and_then_the_text(klflow):
     assert shown.rpartition("\x1b[0m")[2] == klflow("generate", "Once", *QUICK)[1]
 
 
-def test_drafts_wrap_by_screen_cells_and_cannot_steer_the_terminal():
+def test_previews_wrap_by_screen_cells_and_cannot_steer_the_terminal():
     assert wrap("abcde\n日本語", 4) == ["abcd", "e", "日本", "語"]
     assert printable("a\x1b[2J\rb\t\r\n") == "a\ufffd[2J\ufffdb\t\r\n"
 

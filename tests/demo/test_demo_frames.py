@@ -8,7 +8,7 @@ from parents import converted, lay_out
 from hf_klflow import KLFlowPipeline
 from hf_klflow.cli.terminal import frame_lines
 from hf_klflow.demo.frames import frames, to_spans
-from hf_klflow.generation.streaming import DraftStreamer
+from hf_klflow.generation.streaming import PreviewStreamer
 from hf_klflow.text.codec import TextCodec
 
 
@@ -21,26 +21,26 @@ def given(frame):
     return "".join(span.text for span in frame.spans if math.isnan(span.confidence))
 
 
-def test_confidence_is_the_probability_of_the_drafted_token():
-    class Recorder(list, DraftStreamer):
+def test_confidence_is_the_probability_of_the_previewed_token():
+    class Recorder(list, PreviewStreamer):
         put = end = lambda *args: None
 
-        def show(self, draft):
-            self.append(([draft.tokens], draft.confidence))
+        def show(self, preview):
+            self.append(([preview.tokens], preview.confidence))
 
-    oracle_model().generate(max_new_tokens=2, num_inference_steps=3, seed=0, streamer=(drafts := Recorder()))
-    assert len(drafts) == 3
-    assert drafts[0] == ([[0, 0]], pytest.approx([0.45, 0.45]))  # from pure noise, the law's own marginal
+    oracle_model().generate(max_new_tokens=2, num_inference_steps=3, seed=0, streamer=(previews := Recorder()))
+    assert len(previews) == 3
+    assert previews[0] == ([[0, 0]], pytest.approx([0.45, 0.45]))  # from pure noise, the law's own marginal
 
 
 @pytest.mark.parametrize("sampler", ["hybrid", "sampling", "ancestral"])
 def test_frames_end_in_the_text_that_the_pipeline_writes_unwatched(pipe, sampler):
     settings = {"seed": 3, "sampler": sampler, "num_inference_steps": 5, "min_new_tokens": 50, "max_new_tokens": 50}
-    *drafts, last = frames(pipe, "Tom found", **settings)
+    *previews, last = frames(pipe, "Tom found", **settings)
     assert last.result == pipe("Tom found", **settings)[0]["generated_text"]
-    assert [frame.step for frame in drafts] == list(range(1, last.step + 1)) and last.step >= 10  # several blocks
-    assert {given(frame) for frame in drafts} == {"Tom found"}
-    assert all(0 < span.confidence <= 1 for frame in drafts for span in frame.spans[1:])
+    assert [frame.step for frame in previews] == list(range(1, last.step + 1)) and last.step >= 10  # several blocks
+    assert {given(frame) for frame in previews} == {"Tom found"}
+    assert all(0 < span.confidence <= 1 for frame in previews for span in frame.spans[1:])
 
 
 def test_text_around_gaps_is_marked_as_given(pipe):
@@ -77,10 +77,10 @@ def test_lanes_grow_side_by_side_and_then_join(tokenizer):
         "seed": 0,
         "logits_processor": [letters(tokenizer)],
     }
-    *drafts, last = frames(pipe, "Tom", **settings)
-    assert [[len(lane) for lane in frame.lanes] for frame in drafts] == 2 * [[size] * 3 for size in (1, 2, 3, 4)]
+    *previews, last = frames(pipe, "Tom", **settings)
+    assert [[len(lane) for lane in frame.lanes] for frame in previews] == 2 * [[size] * 3 for size in (1, 2, 3, 4)]
     assert (last.blocks, last.step, "".join(span.text for span in last.spans)) == (2, 8, last.result)
-    assert [line[:4] for line in frame_lines(drafts[0], 80)] == ["Tom", " 1 │", " 2 │", " 3 │"]
+    assert [line[:4] for line in frame_lines(previews[0], 80)] == ["Tom", " 1 │", " 2 │", " 3 │"]
 
 
 def letters(tokenizer):

@@ -162,7 +162,7 @@ def test_every_truncation_acts_on_every_sampler_that_draws(sampler, truncation):
     assert not model.generate(**options, **truncation).equal(model.generate(**options))
 
 
-def test_streamer_shows_a_draft_for_each_step_and_then_the_text(tokenizer, capsys):
+def test_streamer_shows_a_preview_for_each_step_and_then_the_text(tokenizer, capsys):
     ids = model_with().generate(PROMPTS[1:2], max_new_tokens=8, seed=0, streamer=TextDiffusionStreamer(tokenizer))
     shown = capsys.readouterr().out
     assert shown.count("\x1b[33m") == 4

@@ -12,12 +12,9 @@ from transformers import pipeline
 @contextlib.contextmanager
 def served(name, pipe=None, **limits):
     """The address of a server on a free port of loopback."""
-    import uvicorn
+    from hf_klflow.integrations.server import Server, build_app
 
-    from hf_klflow.integrations.server import build_app
-
-    app = build_app(pipe or pipeline("kl-flow-generation", model=name), name, **limits)
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=1))
+    server = Server(build_app(pipe or pipeline("kl-flow-generation", model=name), name, **limits), grace_seconds=0.2)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()

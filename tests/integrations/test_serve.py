@@ -2,6 +2,7 @@ import contextlib
 import json
 import socket
 import threading
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import openai
@@ -17,7 +18,8 @@ from hf_klflow.cli import main
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.sequence_state import Continuation
 from hf_klflow.integrations.batching import BatchQueue
-from hf_klflow.integrations.engine import Engine, settled
+from hf_klflow.integrations.answers import settled
+from hf_klflow.integrations.engine import Writing
 from hf_klflow.training.tokenizer import train_tokenizer
 
 CHAT = [{"role": "user", "content": [{"type": "text", "text": "Tom <|endoftext|>"}]}]
@@ -47,9 +49,8 @@ def client(pipe):
 
 
 def expected(pipe, given, **options):
-    return pipe(given, return_full_text=False, gap_marker=None, **{"max_new_tokens": 12, **options})[0][
-        "generated_text"
-    ]
+    [record] = pipe(given, return_full_text=False, gap_marker=None, **{"max_new_tokens": 12, **options})
+    return record["generated_text"].rstrip("\ufffd")
 
 
 def complete(client, stream=False, **options):
@@ -83,36 +84,37 @@ def test_what_may_become_a_stop_string_or_a_character_is_held_back():
         *("a ", "a EN", "a", "a")
     ]
     assert settled("a EN", ["END"], True) == "a EN"
+    assert settled("a\ufffd", [], True) == "a"  # max_tokens has cut a character
 
 
 def behind_a_busy_server(client, monkeypatch, requests):
-    """The results of `requests`, or their errors, when all have had to wait. Also the size of each batch."""
-    sizes, queued, write, add = [], threading.Semaphore(0), Engine._write, BatchQueue.add
-    busy = threading.Event()
+    """The results of `requests`, or their errors, when all have had to wait. Also a batch's size after each join."""
+    sizes, queued, add = [], threading.Semaphore(0), BatchQueue.add
+    busy, step, join = threading.Event(), Writing.step, Writing.join
 
-    def slow_at_first(engine, answers):
+    def slow_at_first(writing):
         if not busy.is_set():
             busy.set()
             assert all(queued.acquire(timeout=20) for _ in range(1 + len(requests)))
-        sizes.append(len(answers))
-        write(engine, answers)
+        step(writing)
 
-    monkeypatch.setattr(Engine, "_write", slow_at_first)
+    monkeypatch.setattr(Writing, "step", slow_at_first)
+    monkeypatch.setattr(Writing, "join", lambda writing, answers: (join(writing, answers), sizes.append(writing.size)))
     monkeypatch.setattr(BatchQueue, "add", lambda queue, tasks: (add(queue, tasks), queued.release()))
     with ThreadPoolExecutor(1 + len(requests)) as pool:
-        pool.submit(complete, client)
+        pool.submit(complete, client, max_tokens=1)
         assert busy.wait(20)
         futures = [pool.submit(complete, client, **options) for options in requests]
     return [future.exception() or future.result() for future in futures], sizes[1:]
 
 
-@pytest.mark.parametrize(("batch_size", "batches"), [(8, [8]), (3, [3, 3, 2]), (1, [1] * 8)])
-def test_waiting_clients_share_a_batch_and_get_the_answers_of_one(pipe, monkeypatch, batch_size, batches):
+@pytest.mark.parametrize("batch_size", [8, 3, 1])
+def test_waiting_clients_share_a_batch_and_get_the_answers_of_one(pipe, monkeypatch, batch_size):
     requests = [{"seed": n, "prompt": STORIES[n][: 3 + n], "max_tokens": 5 + n, "stream": n % 2 == 0} for n in range(8)]
     with client_of(pipe, batch_size=batch_size) as client:
         together, sizes = behind_a_busy_server(client, monkeypatch, requests)
     alone = [expected(pipe, r["prompt"], seed=r["seed"], max_new_tokens=r["max_tokens"]) for r in requests]
-    assert together == alone and len(set(together)) == 8 and sizes == batches
+    assert together == alone and len(set(together)) == 8 and sizes[0] == max(sizes) == batch_size
 
 
 def test_other_settings_get_a_batch_of_their_own(client, pipe, monkeypatch):
@@ -132,6 +134,59 @@ def test_request_that_fails_within_a_batch_fails_alone(client, pipe, monkeypatch
     monkeypatch.setattr(Continuation, "extend", fails_midway)
     results, sizes = behind_a_busy_server(client, monkeypatch, [{"seed": 0, "stream": True}, {"max_tokens": 7}])
     assert sizes == [2, 1, 1] and results[0] == good and "broken" in str(results[1])
+
+
+@pytest.mark.parametrize("drafter", [None, "lookup"])
+def test_requests_join_a_running_batch_and_keep_their_text(pipe, monkeypatch, drafter):
+    """Each request arrives while the ones before it are held at a later token."""
+    requests = [{"seed": n, "prompt": STORIES[n][: 20 - 5 * n], "max_tokens": 30 - 9 * n} for n in range(4)]
+    steps, queued, step, add = threading.Semaphore(0), threading.Semaphore(0), Writing.step, BatchQueue.add
+    taken = []
+
+    def gated(writing):
+        step(writing)
+        taken.append(writing)
+        if len(taken) in (2, 4, 6):
+            steps.release()
+            assert queued.acquire(timeout=20)
+
+    monkeypatch.setattr(Writing, "step", gated)
+    monkeypatch.setattr(BatchQueue, "add", lambda queue, tasks: (add(queue, tasks), taken and queued.release()))
+    with client_of(KLFlowPipeline(pipe.model, pipe.tokenizer, drafter=drafter)) as client, ThreadPoolExecutor(4) as pool:
+        futures = [pool.submit(complete, client, **requests[0])]
+        futures += [steps.acquire(timeout=20) and pool.submit(complete, client, **each) for each in requests[1:]]
+        texts = [future.result() for future in futures]
+    assert texts == [expected(pipe, r["prompt"], seed=r["seed"], max_new_tokens=r["max_tokens"]) for r in requests]
+    assert len(set(taken)) == 1 and len(taken) < 40  # one after another, they take 66 calls
+
+
+@pytest.mark.parametrize("settings", [{}, {"sampler": "hybrid", "num_inference_steps": 2}], ids=str)
+@pytest.mark.parametrize("temperature", [None, 3])
+def test_short_request_does_not_wait_for_a_long_one(client, pipe, settings, temperature):
+    endless = {"max_tokens": 10**6, "extra_body": {"generation_config": {"min_new_tokens": 10**6, **settings}}}
+    with client.completions.create(model="tiny", prompt="Tom", stream=True, **endless) as stream:
+        next(stream)
+        text = complete(client, seed=0, max_tokens=3, temperature=temperature, extra_body={"generation_config": settings})
+    assert text == expected(pipe, "Tom", seed=0, max_new_tokens=3, temperature=temperature, **settings)
+
+
+def test_fields_of_other_local_servers_are_taken(client, pipe):
+    fields = {"top_k": 5, "min_p": 0.1, "repetition_penalty": 1.5}
+    assert complete(client, seed=0, extra_body=fields) == expected(pipe, "Tom", seed=0, **fields)
+    assert complete(client, seed=0, extra_body={"top_k": -1}) == expected(pipe, "Tom", seed=0, top_k=0)
+    assert complete(client, temperature=1e-8) == expected(pipe, "Tom", do_sample=False)
+
+
+def test_stream_that_a_shutdown_cuts_ends_with_an_error_and_done(pipe):
+    with ThreadPoolExecutor(1) as pool, served("tiny", pipe) as address:
+        body = {"prompt": "Tom", "stream": True, "max_tokens": 10**6, **ENDLESS["extra_body"]}
+        request = urllib.request.Request(f"{address}/completions", json.dumps(body).encode())
+        request.add_header("Content-Type", "application/json")
+        response = urllib.request.urlopen(request)
+        response.readline()
+        rest = pool.submit(response.read)
+    *_, error, last = rest.result().decode().strip().split("\n\n")
+    assert "shutting down" in error and last == "data: [DONE]"
 
 
 def test_request_past_the_limit_is_refused_at_once(pipe):
@@ -163,9 +218,10 @@ def test_client_that_hangs_up_frees_the_server_for_the_next(client):
         ({"prompt": [1, 300]}, "token id in prompt"),
         ({"prompt": []}, "one or more"),
         ({"stop": ""}, "stop.0="),
-        ({"extra_body": {"top_k": 4}}, "go in generation_config"),
+        ({"extra_body": {"typical_p": 0.4}}, "go in generation_config"),
         ({"suffix": "."}, "suffix"),
         ({"prompt": "~" * 99}, "99 tokens"),
+        ({"prompt": "~" * 8_000_000}, "8,000,000 characters"),
         ({"max_tokens": 0}, "max_tokens=0"),
         ({"seed": -(2**70)}, "seed"),
         ({"extra_body": {"generation_config": '{"num_beams": 4}'}}, "no beam search"),
@@ -216,7 +272,7 @@ def test_each_prompt_of_a_list_gets_n_choices_as_text_or_as_token_ids(client, pi
     for given in (prompts, ids):
         reply = client.completions.create(model="tiny", prompt=given, n=2, max_tokens=4, seed=0)
         assert [(each.index, each.text) for each in reply.choices] == [
-            (index, record["generated_text"]) for index, (record,) in enumerate(records)
+            (index, record["generated_text"].rstrip("\ufffd")) for index, (record,) in enumerate(records)
         ]
         assert (reply.usage.prompt_tokens, reply.usage.completion_tokens) == (len(ids[0] + ids[1]), 16)
     assert complete(client, True, prompt=ids[0], max_tokens=4, seed=0) == reply.choices[0].text

@@ -28,7 +28,7 @@ def test_wordpiece_fill_comes_back_as_it_was_written(marked):
     assert codec.decode_fills([before, after], codec.encode_gaps([before, after], [fill])[1]) == [fill]
 
 
-def test_wordpiece_answers_and_drafts_are_spaced_as_fills_are():
+def test_wordpiece_answers_and_previews_are_spaced_as_fills_are():
     codec = TextCodec(word_pieces())
     tokens = codec.encode("I'm well-known")
     assert codec.decode_answer(tokens) == "I'm well-known"

@@ -60,19 +60,23 @@ class Decoder(ABC):
         """
         return None
 
+    def can_resume(self, block: BlockState) -> bool:
+        """Whether `decode` may be left now, and be called again with this block among others."""
+        return False
+
     def rows_of_logits(self, block: BlockState) -> int:
         """How many positions of a block a step may keep vocabulary-sized tensors for."""
         return block.canvas.count
 
     @abstractmethod
     def decode(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], previews: bool
     ) -> Iterator[None]:
         """Writes the blocks of one batch, and yields after each network call.
 
         A step calls the network through the denoiser, as with `masked_hidden`. `parts.head.tiles` then gives logits,
         `token_sampler.logits` and `draw` choose tokens, and `block.overwrite` takes them. `confident.py` is an example.
-        With `drafts`, the blocks must hold the most likely text and its probabilities after every call.
+        With `previews`, the blocks must hold the most likely text and its probabilities after every call.
         """
 
     def require_posterior(self) -> None:

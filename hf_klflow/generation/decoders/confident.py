@@ -157,7 +157,7 @@ class ConfidentDecoder(Decoder):
         return token_sampler, _GapEnds(single_line, line_breaks, competes if self.settings.top_k == 1 else None)
 
     def decode(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], previews: bool
     ) -> Iterator[None]:
         states = [_Commitments(block) for block in blocks]
         token_sampler, ends = self._rules_for_gaps(token_sampler, blocks)

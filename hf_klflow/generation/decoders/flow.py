@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.flow_run import Draft
+from hf_klflow.generation.flow_run import FlowPreview
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser
 
@@ -18,19 +18,19 @@ class FlowDecoder(Decoder):
         rate = self.settings.tokens_per_step
         return math.ceil(block.canvas.count / rate) if rate else self.settings.num_inference_steps
 
-    def drafts(
+    def previews(
         self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, wanted: bool
-    ) -> Iterator[Draft | None]:
+    ) -> Iterator[FlowPreview | None]:
         return self.follow(denoiser, token_sampler, steps, wanted)
 
     def decode(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], previews: bool
     ) -> Iterator[None]:
-        wanted = drafts or token_sampler.process is not None  # a logits processor reads the text as it stands
-        for draft in self.drafts(denoiser, token_sampler, self.steps(blocks[0]), wanted):
-            if draft is not None:
-                tokens = iter(draft.tokens.tolist())
-                confidence = itertools.repeat(1.0) if draft.confidence is None else iter(draft.confidence.tolist())
+        wanted = previews or token_sampler.process is not None  # a logits processor reads the text as it stands
+        for preview in self.previews(denoiser, token_sampler, self.steps(blocks[0]), wanted):
+            if preview is not None:
+                tokens = iter(preview.tokens.tolist())
+                confidence = itertools.repeat(1.0) if preview.confidence is None else iter(preview.confidence.tolist())
                 for block in blocks:
                     block.overwrite(tokens, confidence)
             yield

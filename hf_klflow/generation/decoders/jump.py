@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hf_klflow.flow.geodesic import look_ahead
 from hf_klflow.flow.samplers.basic import basic
 from hf_klflow.generation.decoders.flow import FlowDecoder
-from hf_klflow.generation.flow_run import Draft, FlowRun
+from hf_klflow.generation.flow_run import FlowPreview, FlowRun
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.denoiser import Denoiser, Embedded
 from hf_klflow.network.vocabulary.states import DenseState
@@ -31,7 +31,7 @@ class JumpDecoder(FlowDecoder):
     def check(self) -> None:
         self.require_posterior()
 
-    def drafts(
+    def previews(
         self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, wanted: bool
-    ) -> Iterator[Draft | None]:
+    ) -> Iterator[FlowPreview | None]:
         return _JumpRun(denoiser, sharpened(token_sampler), steps, basic).run(wanted)

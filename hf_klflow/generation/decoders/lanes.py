@@ -11,7 +11,7 @@ from typing import cast
 import torch
 
 from hf_klflow.flow.noise import fork, host_uniform
-from hf_klflow.generation.block_state import BlockState, DraftText, TextBlock
+from hf_klflow.generation.block_state import BlockState, Preview, TextBlock
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.gaps.slots import GapBlock, GapSlots
@@ -124,15 +124,15 @@ class LaneBlockState(_Lanes, TextBlock):
         self.sequence.extend(final[self._taken :])
         self._taken = len(final)
 
-    def draft_text(self) -> DraftText:
-        draft_text = DraftText([], [], [])
+    def preview(self) -> Preview:
+        preview = Preview([], [], [])
         for lane in self.lanes():
-            tokens, confidence = self.draft_of(lane, self.room - len(draft_text.tokens))
+            tokens, confidence = self.preview_of(lane, self.room - len(preview.tokens))
             if tokens and len(self.slots) > 1:
-                draft_text.seams.append(len(draft_text.tokens))
-            draft_text.tokens.extend(tokens)
-            draft_text.confidence.extend(confidence)
-        return draft_text
+                preview.seams.append(len(preview.tokens))
+            preview.tokens.extend(tokens)
+            preview.confidence.extend(confidence)
+        return preview
 
 
 def draw_from_logits(
@@ -140,10 +140,10 @@ def draw_from_logits(
     tiles: Iterable[tuple[slice, torch.Tensor]],
     places: list[int],
     quantiles: list[float],
-    drafts: bool,
+    previews: bool,
     may_close: bool = True,
 ) -> tuple[list[int], list[float]]:
-    """A token for each of the open positions `places`, and with `drafts` its probability. `tiles` are the head's."""
+    """A token for each of the open positions `places`, and with `previews` its probability. `tiles` are the head's."""
     denoiser = token_sampler.denoiser
     tokens = []
     confidence = []
@@ -153,13 +153,13 @@ def draw_from_logits(
         if not may_close:
             logits[:, denoiser.parts.layout.end_token_id] = -torch.inf
         tokens.append(token_sampler.draw(logits, upload(quantiles[tile], head.device, torch.float32), rows))
-        if drafts:
+        if previews:
             confidence += logits.softmax(-1).gather(-1, tokens[-1][:, None])[:, 0].tolist()
     return torch.cat(tokens).tolist(), confidence or [1.0] * len(places)
 
 
 def _follow_lanes(
-    denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[_Lanes], drafts: bool
+    denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[_Lanes], previews: bool
 ) -> Iterator[None]:
     """Writes the blocks, and yields after each network call. A block whose sequence is done is left alone."""
     firsts = list(itertools.accumulate((block.canvas.count for block in blocks), initial=0))
@@ -181,13 +181,13 @@ def _follow_lanes(
         hidden = denoiser.lane_step(offset + 1, written, wanted)
         places = [firsts[row] + rank for row, _, _, rank in live]
         quantiles = [host_uniform(fork(block.seed, rank)) for _, block, _, rank in live]
-        tokens, confidence = draw_from_logits(token_sampler, tiles(hidden), places, quantiles, drafts)
+        tokens, confidence = draw_from_logits(token_sampler, tiles(hidden), places, quantiles, previews)
         for index, (_, block, lane, rank) in enumerate(live):
             # This is rare, so drawing again is cheaper than banning the end token beforehand.
             if block.breaks_off(lane, tokens[index]):
                 again = [places[index]], [host_uniform(fork(fork(block.seed, rank), 0))]
                 [tokens[index]], [confidence[index]] = draw_from_logits(
-                    token_sampler, tiles(hidden[index, None]), *again, drafts, False
+                    token_sampler, tiles(hidden[index, None]), *again, previews, False
                 )
         for (_, block, lane, _), token, probability in zip(live, tokens, confidence, strict=True):
             block.add(lane, token, probability)
@@ -232,9 +232,9 @@ class LanesDecoder(Decoder):
         return len(block.widths)
 
     def decode(
-        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], drafts: bool
+        self, denoiser: Denoiser, token_sampler: TokenSampler, blocks: Sequence[BlockState], previews: bool
     ) -> Iterator[None]:
-        for _ in _follow_lanes(denoiser, token_sampler, cast(Sequence[_Lanes], blocks), drafts):
+        for _ in _follow_lanes(denoiser, token_sampler, cast(Sequence[_Lanes], blocks), previews):
             yield
             if self.call_options.out_of_time(self.settings):
                 return

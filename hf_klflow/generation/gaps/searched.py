@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hf_klflow.flow.drawing import draw_tokens
 from hf_klflow.flow.noise import derive_seed, fork, host_uniform
-from hf_klflow.generation.block_state import DraftText
+from hf_klflow.generation.block_state import Preview
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.gaps.readers import CachedReader, Path, Reader, SlotReader, WidthReader
@@ -59,7 +59,7 @@ class SearchedGaps(GapText):
         self.reader_class: type[Reader] = WidthReader if self.tries_widths else SlotReader
         if self.layout.cached_gaps:
             self.reader_class = CachedReader
-        self.draft_text: Callable[[], DraftText] = lambda: self.draft_with([])
+        self.preview: Callable[[], Preview] = lambda: self.preview_with([])
 
     def _banned(self) -> list[int]:
         """What no fill holds. The first of the `end_tokens` stands for all of them."""
@@ -132,16 +132,16 @@ class SearchedGaps(GapText):
         search.stops = stops if stop else None
         search.parses = None if draws else syntax_check(before, later[0], gap_follows=len(later) > 1)
         for path in search.run(self.reader_class.first_paths(longest)):
-            self.draft_text = lambda path=path: self._draft(seams, path)  # type: ignore[misc]
+            self.preview = lambda path=path: self._preview(seams, path)  # type: ignore[misc]
             yield path
             if self.done or self.call_options.out_of_time(self.settings):
                 break
         self.alternatives.append(search.best())
 
-    def _draft(self, seams: Seams, path: Path) -> DraftText:
+    def _preview(self, seams: Seams, path: Path) -> Preview:
         tokens = self.codec.encode_fill(seams.before, seams.fill(path.text)) if len(path.tokens) > path.old else []
         confidence = [*path.confidence[path.old :], *[1.0] * len(tokens)]
-        return self.draft_with([(tokens, confidence[: len(tokens)])])
+        return self.preview_with([(tokens, confidence[: len(tokens)])])
 
     def _later(self) -> list[str]:
         """The pieces after the next gap that are within reach."""

@@ -2,7 +2,7 @@
 
 import itertools
 
-from hf_klflow.generation.block_state import BlockState, DraftText
+from hf_klflow.generation.block_state import BlockState, Preview
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.gaps.state import GapRequest, GapText
@@ -130,5 +130,5 @@ class GapBlock(BlockState):
         between = (fill + self.text_after(index) for index, fill in enumerate(earlier))
         return [*self.sequence.written, *itertools.chain(*between), *own]
 
-    def draft_text(self) -> DraftText:
-        return self.sequence.draft_with([self.draft_of(slot, self.room) for slot in range(len(self.slots))])
+    def preview(self) -> Preview:
+        return self.sequence.preview_with([self.preview_of(slot, self.room) for slot in range(len(self.slots))])

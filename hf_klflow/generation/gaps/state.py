@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from hf_klflow.generation.block_state import DraftText
+from hf_klflow.generation.block_state import Preview
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.sequence_state import Request, SequenceState, logger
@@ -90,12 +90,12 @@ class GapText(SequenceState):
         """A text with gaps is sent whole."""
         return self.joined() if self.done else None
 
-    def draft_with(self, unfinished: Sequence[tuple[list[int], list[float]]]) -> DraftText:
+    def preview_with(self, unfinished: Sequence[tuple[list[int], list[float]]]) -> Preview:
         """The whole text, with these tokens and their probabilities in the next gaps."""
         fills = [*((fill, [1.0] * len(fill)) for fill in self.generated[: self.progress]), *unfinished]
-        draft_text = DraftText([], [], [])
+        preview = Preview([], [], [])
         for index, piece in enumerate(self.request.pieces):
             tokens, confidence = fills[index] if index < len(fills) else ([], [])
-            draft_text.tokens.extend(piece + tokens)
-            draft_text.confidence.extend([math.nan] * len(piece) + confidence)
-        return draft_text
+            preview.tokens.extend(piece + tokens)
+            preview.confidence.extend([math.nan] * len(piece) + confidence)
+        return preview

@@ -1,6 +1,7 @@
 """A layer of a cache that is written in place."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
@@ -36,6 +37,12 @@ class InPlaceLayer(DynamicLayer):
     def batch_select_indices(self, indices: Tensor) -> None:
         self.stores = [store.index_select(0, indices.to(store.device)) for store in self.stores]
         self._show(self.get_seq_length())
+
+    def join(self, other: "InPlaceLayer", width: int) -> None:
+        """Appends the rows of another layer. All rows are padded or cut on the left, to `width` tokens."""
+        pairs = ((self.keys, other.keys), (self.values, other.values))
+        self.stores = [torch.cat([F.pad(each, (0, 0, width - each.shape[2], 0)) for each in pair]) for pair in pairs]
+        self._show(width)
 
     def select_columns(self, columns: Tensor) -> None:
         """Keeps these tokens [batch, length] of each row."""

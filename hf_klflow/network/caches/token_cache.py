@@ -91,6 +91,16 @@ class TokenCache(Generic[Output]):
         self.next_positions = self.next_positions[index]
         self.cache.batch_select_indices(index)
 
+    def join(self, other: "TokenCache[Output]") -> None:
+        """Appends the rows of another cache. Columns that hold only padding are dropped."""
+        self.lengths += other.lengths
+        width = max(self.lengths)
+        self.mask = torch.cat([F.pad(each.mask, (width - each.width, 0)) for each in (self, other)])
+        self.has_holes |= other.has_holes
+        self.next_positions = torch.cat([self.next_positions, other.next_positions])
+        for layer, more in zip(self.cache.layers, other.cache.layers, strict=True):
+            layer.join(more, width)
+
     @property
     def width(self) -> int:
         return self.mask.shape[1]
