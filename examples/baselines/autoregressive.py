@@ -46,7 +46,9 @@ class AutoregressiveMethod:
         """The exact negative log-likelihood."""
         return denoiser.batch.spread(self.loss(denoiser, targets)[1]).sum(-1)
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
+    def follow(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool
+    ) -> Iterator[FlowPreview]:
         ranks = denoiser.batch.is_open.cumsum(-1)[denoiser.batch.where]
         tokens, keys = torch.zeros_like(ranks), denoiser.batch.position_keys(denoiser.batch.keys)
         for rank in range(1, int(ranks.max()) + 1):

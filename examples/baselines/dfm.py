@@ -73,7 +73,9 @@ class DFMMethod:
             nats = nats + self._at(denoiser, targets, times, fork(fork(seeds, 1), index))[1] / num_draws
         return denoiser.batch.spread(nats).sum(-1)
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
+    def follow(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool
+    ) -> Iterator[FlowPreview]:
         seeds, everywhere = denoiser.batch.keys, slice(None)
         keys = denoiser.batch.position_keys(seeds)
         tokens, revealed = torch.zeros_like(keys), torch.zeros_like(keys, dtype=torch.bool)

@@ -45,7 +45,9 @@ class LinearMethod:
     def bound(self, denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
         raise ValueError("This baseline has no likelihood.")
 
-    def follow(self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview]:
+    def follow(
+        self, denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool
+    ) -> Iterator[FlowPreview]:
         seeds, settings = denoiser.batch.keys, token_sampler.settings
         switch_time = {"basic": 1.0, "hybrid": settings.switch_time}.get(settings.sampler, 0.0)
         keys, h = denoiser.batch.position_keys(seeds), denoiser.flow.last_time / steps

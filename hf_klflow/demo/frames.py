@@ -88,7 +88,9 @@ class FrameStreamer(PreviewStreamer):
         self.step = self.step + 1
         self.preview = preview
         edges = itertools.pairwise([*(preview.seams or [0]), None])
-        parts = [to_spans(self.codec, preview.tokens[start:stop], preview.confidence[start:stop]) for start, stop in edges]
+        parts = [
+            to_spans(self.codec, preview.tokens[start:stop], preview.confidence[start:stop]) for start, stop in edges
+        ]
         spans, lanes = (self.finished, tuple(parts)) if preview.seams else (self.finished + parts[0], ())
         self.on_frame(Frame(self.step, spans, None, lanes, self.blocks + 1))
 

@@ -11,14 +11,13 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from hf_klflow.drafting.configuration import KLFlowDrafterConfig
 from hf_klflow.drafting.drafter import Drafting, KLFlowDrafter
 from hf_klflow.drafting.noise import most_likely
+from hf_klflow.drafting.pace import Record, Records
 from hf_klflow.drafting.parent import StateReader
 from hf_klflow.drafting.refusals import can_go_back, check_same_rotation, refusal
 from hf_klflow.drafting.rounds import Check, Choose, Guesser, Texts, first_round, later_rounds
-from hf_klflow.drafting.pace import Record, Records
-from hf_klflow.drafting.configuration import KLFlowDrafterConfig
-from hf_klflow.network.parents.rotary import length_scaling
 from hf_klflow.flow.noise import fork, host_uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
@@ -30,6 +29,7 @@ from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.network.caches.token_cache import Feed, TokenCache, left_padded
 from hf_klflow.network.denoiser import Denoiser
 from hf_klflow.network.parents.pretrained import PretrainedBackbone
+from hf_klflow.network.parents.rotary import length_scaling
 
 
 class _BlockTexts(Texts):

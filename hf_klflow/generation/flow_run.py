@@ -186,7 +186,9 @@ class FlowRun:
         return (self.step(step, step == steps - 1, previews) for step in range(steps))
 
 
-def follow_flow(denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool) -> Iterator[FlowPreview | None]:
+def follow_flow(
+    denoiser: Denoiser, token_sampler: TokenSampler, steps: int, previews: bool
+) -> Iterator[FlowPreview | None]:
     """Yields once for each network call: the most likely tokens after the last, and earlier with `previews`."""
     sampler = token_sampler.settings.sampler
     return FlowRun(denoiser, token_sampler, steps, sampler if callable(sampler) else SAMPLERS[sampler]).run(previews)

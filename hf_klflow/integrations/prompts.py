@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import jinja2
 
 from hf_klflow.common.checks import check_integer
-from hf_klflow.generation.items import Item, ItemMaker
 from hf_klflow.generation.gaps.searched import REACH
 from hf_klflow.generation.gaps.state import GapRequest
+from hf_klflow.generation.items import Item, ItemMaker
 from hf_klflow.generation.records import new_text
 from hf_klflow.generation.sequence_state import Request
 from hf_klflow.integrations.protocol import AnyBody, ChatBody, CompletionBody, Refusal
@@ -18,7 +18,6 @@ from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.chat import Arguments, TemplateArgumentError
 from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.layout import Layout
-
 
 CHARACTERS_PER_TOKEN = 32  # no real text has more on average, so a longer prompt is refused without being tokenized
 

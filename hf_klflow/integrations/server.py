@@ -4,11 +4,11 @@ The handlers of `transformers serve` are not used: they give one choice, and gue
 """
 
 import asyncio
-import math
-import socket
 import contextlib
 import json
 import logging
+import math
+import socket
 import time
 from collections.abc import AsyncIterator
 

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from hf_klflow.generation.gaps.widths import widths_to_try
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import busy_model
@@ -10,6 +9,7 @@ from parents import converted, lay_out
 from tokenizers import AddedToken
 
 from hf_klflow import KLFlowPipeline
+from hf_klflow.generation.gaps.widths import widths_to_try
 from hf_klflow.text.codec import TextCodec
 
 

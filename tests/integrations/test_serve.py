@@ -17,8 +17,8 @@ from hf_klflow import KLFlowPipeline
 from hf_klflow.cli import main
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.sequence_state import Continuation
-from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.answers import settled
+from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.engine import Writing
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -152,7 +152,10 @@ def test_requests_join_a_running_batch_and_keep_their_text(pipe, monkeypatch, dr
 
     monkeypatch.setattr(Writing, "step", gated)
     monkeypatch.setattr(BatchQueue, "add", lambda queue, tasks: (add(queue, tasks), taken and queued.release()))
-    with client_of(KLFlowPipeline(pipe.model, pipe.tokenizer, drafter=drafter)) as client, ThreadPoolExecutor(4) as pool:
+    with (
+        client_of(KLFlowPipeline(pipe.model, pipe.tokenizer, drafter=drafter)) as client,
+        ThreadPoolExecutor(4) as pool,
+    ):
         futures = [pool.submit(complete, client, **requests[0])]
         futures += [steps.acquire(timeout=20) and pool.submit(complete, client, **each) for each in requests[1:]]
         texts = [future.result() for future in futures]
@@ -166,7 +169,9 @@ def test_short_request_does_not_wait_for_a_long_one(client, pipe, settings, temp
     endless = {"max_tokens": 10**6, "extra_body": {"generation_config": {"min_new_tokens": 10**6, **settings}}}
     with client.completions.create(model="tiny", prompt="Tom", stream=True, **endless) as stream:
         next(stream)
-        text = complete(client, seed=0, max_tokens=3, temperature=temperature, extra_body={"generation_config": settings})
+        text = complete(
+            client, seed=0, max_tokens=3, temperature=temperature, extra_body={"generation_config": settings}
+        )
     assert text == expected(pipe, "Tom", seed=0, max_new_tokens=3, temperature=temperature, **settings)
 
 

@@ -4,6 +4,7 @@ from random import Random
 
 import pytest
 import torch
+from hf_klflow.training.preparation.int8_training import use_int8
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import STORIES, make_trainer
@@ -13,7 +14,6 @@ from transformers import pipeline
 
 from hf_klflow.network.cpu.int8 import int8_is_available
 from hf_klflow.training.batches import holes
-from hf_klflow.training.preparation.int8_training import use_int8
 
 CODE = "def area(width, height):\r\n\tif width:\r\n\t\treturn max(width * height, 0)\r\n\r\n\treturn []"
 texts = st.sampled_from([CODE, *STORIES[:3], "", "\n", "a"]) | st.text("ab (\n)é字", max_size=40)
