@@ -10,6 +10,7 @@ from hf_klflow.flow.samplers.step import FreshNoise, SamplerStep
 from hf_klflow.generation.settings import KLFlowGenerationConfig
 from hf_klflow.integrations.registration import register as _register
 from hf_klflow.model.bundled import BUNDLED as _BUNDLED
+from hf_klflow.model.bundled import BUNDLED_DRAFTER
 from hf_klflow.model.configuration_klflow import KLFlowConfig
 from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
@@ -22,9 +23,10 @@ if TYPE_CHECKING:
         KLFlowTrainingArguments,
     )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BUNDLED_CHAT_MODEL",
+    "BUNDLED_DRAFTER",
     "BUNDLED_FLOW_MODEL",
     "BUNDLED_INFILL_MODEL",
     "BUNDLED_LANES_MODEL",

@@ -59,10 +59,10 @@ def render(example: Row, tokenizer: PreTrainedTokenizerBase) -> str:
     return _shorten("".join(parts))
 
 
-def show_example(trainer: KLFlowTrainer) -> None:
-    examples = list(sample_rows(trainer.train_dataset, EXAMPLES_TO_CHOOSE_FROM))
+def show_example(dataset: Data, tokenizer: PreTrainedTokenizerBase) -> None:
+    examples = list(sample_rows(dataset, EXAMPLES_TO_CHOOSE_FROM))
     whole = [example for example in examples if UNMASKED not in example.get("step_ids", ())]
-    text = render(max(whole or examples, key=lambda example: len(example["input_ids"])), trainer.processing_class)
+    text = render(max(whole or examples, key=lambda example: len(example["input_ids"])), tokenizer)
     say(f"An example as the model sees it. It learns to write what is in ⟦ ⟧:\n{text}\n")
 
 

@@ -53,7 +53,7 @@ _IN_HELP = {
 } - {"logging_first_step"}
 _REPORTED = ["train_runtime", "train_loss", "eval_loss", "eval_nll_bound"]
 _REPORTED += ["eval_tokens_per_call", "eval_tokens_per_call_sampled"]
-_LENGTHS = ("max_steps", "num_train_epochs")
+LENGTHS = ("max_steps", "num_train_epochs")
 SMALL_BATCH_SIZE = 8
 SHUFFLE_BUFFER = 10_000
 BAR_LOGGING_STEPS = 5
@@ -103,7 +103,7 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, object]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
-def _training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTrainingArguments:
+def training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTrainingArguments:
     device = torch.device("cpu") if args.use_cpu else default_device()
     defaults: dict[str, object] = {
         **DEFAULTS,
@@ -120,8 +120,8 @@ def _training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTra
 def check(args: argparse.Namespace) -> None:
     """Takes in the recipe, and refuses what cannot work before anything loads."""
     flags = given(args, vars(args))
-    if flags.keys() & _LENGTHS:  # either flag overrides both of the recipe's
-        flags |= {name: getattr(args, name) for name in _LENGTHS}
+    if flags.keys() & LENGTHS:  # either flag overrides both of the recipe's
+        flags |= {name: getattr(args, name) for name in LENGTHS}
     vars(args).update((recipe_values(args.recipe, args.parser) if args.recipe else {}) | flags)
     for name in ("data", "output_dir"):
         if not getattr(args, name):
@@ -139,7 +139,7 @@ def check(args: argparse.Namespace) -> None:
             raise ValueError("--lora-rank needs --model: an adapter changes a model that is trained already.")
     if args.streaming and (args.max_steps or 0) <= 0:
         raise ValueError("--streaming needs --max-steps, because the length of a stream is not known.")
-    _training_arguments(args, validating=True)
+    training_arguments(args, validating=True)
 
 
 def _state(checkpoint: str) -> dict[str, int]:
@@ -214,7 +214,7 @@ def read_inputs(args: argparse.Namespace) -> RunInputs:
     splits = load_data(
         args.data, validation=args.validation_data, validation_size=args.validation_size, **source_options(args)
     )
-    training_args = _training_arguments(args, validating="validation" in splits)
+    training_args = training_arguments(args, validating="validation" in splits)
     rows = splits["train"]
     if args.streaming:  # its files are interleaved already
         rows = rows.shuffle(seed=training_args.seed, buffer_size=SHUFFLE_BUFFER, max_buffer_input_shards=1)
@@ -242,7 +242,7 @@ def choose_steps(
 
     A resumed run keeps the length that it started with.
     """
-    if given(args, _LENGTHS):
+    if given(args, LENGTHS):
         return
     assert isinstance(trainer.train_dataset, Examples)  # a stream needs --max-steps
     examples = len(trainer.train_dataset)

@@ -1,4 +1,4 @@
-"""The server's queue. One thread writes all answers: it takes in those that wait, and gives each batch a step in turn."""
+"""The server's queue. One thread takes in the requests that wait, and gives each batch a step in turn."""
 
 import collections
 import threading

@@ -19,6 +19,11 @@ from hf_klflow.text.layout import Layout
 SPARSE_INPUT_RATIO = 32  # with a vocabulary under this many times `input_top_k`, the dense product is as fast
 
 
+def embeds_sparsely(posterior: bool, top_k: int | None, vocab_size: int) -> bool:
+    """Whether a state is embedded from its leading tokens, and not by a product with the whole table."""
+    return bool(posterior and top_k and vocab_size > SPARSE_INPUT_RATIO * top_k)
+
+
 class Backbone(Protocol):
     def __call__(self, embeddings: Tensor, mask: Tensor | None, flow_time: Tensor, /) -> Tensor:
         """Hidden states. Shapes: embeddings [batch, length, width], boolean mask [batch, length], times [batch]."""
@@ -128,5 +133,5 @@ class ModelParts:
     @cached_property
     def soft_embedding(self) -> SoftEmbedding:
         top_k = self.flow.input_top_k
-        sparse = self.flow.posterior and top_k and len(self.log_unigram) > SPARSE_INPUT_RATIO * top_k
+        sparse = embeds_sparsely(self.flow.posterior, top_k, len(self.log_unigram))
         return SoftEmbedding(self.table, self.log_unigram.softmax(-1), top_k if sparse else None, self.fuse)

@@ -32,6 +32,7 @@ from hf_klflow.training.batches.examples import (
 )
 from hf_klflow.training.batches.streams import ExampleStream, ModelInputs, StreamLoader
 from hf_klflow.training.batches.tasks import TaskMix
+from hf_klflow.training.costs import flops_per_token, peak_flops
 from hf_klflow.training.loop.resuming import (
     TEACHER_FILE,
     Teacher,
@@ -268,4 +269,11 @@ class KLFlowTrainer(TokenMeanTrainer):
         batches, count = super().get_batch_samples(epoch_iterator, num_batches, device)
         for number, batch in enumerate(batches):
             ensure_seeds(batch, self.args.seed, self.state.global_step, self.args.process_index, number)
+            ids, mask = batch["input_ids"], batch.get("attention_mask")
+            self._throughput.count(ids.numel() if mask is None else mask.sum(), self._flops_per_token(ids.shape[1]))
         return batches, count
+
+    def _flops_per_token(self, length: int) -> float:
+        """0 where it is not needed, or not known, as for a distillation with its teacher's passes."""
+        is_wanted = peak_flops(self.args.device) and not self._teacher
+        return flops_per_token(unwrapped(self.model), length) if is_wanted else 0

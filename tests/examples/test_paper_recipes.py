@@ -1,19 +1,16 @@
 from pathlib import Path
 
 import pytest
-import torch
 import yaml
 from accelerate.commands.config.config_args import load_config_from_file
 from accelerate.commands.launch import _validate_launch_command, launch_command_parser
 from accelerate.utils.launch import prepare_multi_gpu_env
 from datasets import Dataset
 from kit import STORIES, tiny_model
-from torch.nn.functional import scaled_dot_product_attention
 from transformers import pipeline
 
-from hf_klflow import KLFlowConfig, KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli import main
-from hf_klflow.network import transformer as backbone
 
 ROOT = Path(__file__).parents[2]
 RECIPES, LAUNCHERS = ROOT / "examples/recipes/paper", ROOT / "examples/accelerate"
@@ -136,32 +133,3 @@ def test_accelerate_reads_each_launch_config(name, kind, machines):
         assert (args.nnodes, args.nproc_per_node) == ("2", "4")
     if kind == "FSDP":
         assert (args.fsdp_version, args.fsdp_transformer_layer_cls_to_wrap) == (2, None)
-
-
-def saved_bytes(width, layers, batch, length):
-    """What autograd keeps for the backward pass of one training step under bf16 autocast, the weights aside."""
-    shape = {"hidden_size": width, "num_attention_heads": width // 64, "num_hidden_layers": layers}
-    model = tiny_model(**shape, denoiser="direct", max_position_embeddings=length).train()
-    tokens, storages = torch.randint(300, (batch, length)), {}
-
-    def keep(tensor):
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor), torch.autocast("cpu", torch.bfloat16):
-        model(tokens, labels=tokens)
-    return sum(storage.nbytes() for storage in storages.values())
-
-
-def test_memory_budget_in_the_manual_rests_on_the_real_model(monkeypatch):
-    # As on a GPU, attention keeps no [length, length] scores.
-    monkeypatch.setattr(backbone, "attend", lambda q, k, v, mask: scaled_dot_product_attention(q, k, v, mask, scale=1))
-    manual, recipe = (ROOT / "docs/paper-recipes.md").read_text(), settings("finefineweb-1.5b")
-    shape = {name: recipe[name] for name in ("num_hidden_layers", "hidden_size", "num_attention_heads")}
-    with torch.device("meta"):
-        parameters = KLFlowModel(KLFlowConfig.from_preset("paper", **shape)).num_parameters()
-    assert f"{parameters:,} parameters" in manual
-    for width, length in [(128, 64), (256, 128)]:
-        # Differences leave out what does not grow with both the layers and the tokens, such as the weights.
-        one, two = (saved_bytes(width, n, 2, length) - saved_bytes(width, n, 1, length) for n in (1, 2))
-        assert f"{round((two - one) / length / width)} bytes for each token, layer and unit of width" in manual

@@ -137,8 +137,11 @@ def test_request_that_fails_within_a_batch_fails_alone(client, pipe, monkeypatch
 
 
 @pytest.mark.parametrize("drafter", [None, "lookup"])
-def test_requests_join_a_running_batch_and_keep_their_text(pipe, monkeypatch, drafter):
+def test_requests_join_a_running_batch_and_keep_their_text(tokenizer, monkeypatch, drafter):
     """Each request arrives while the ones before it are held at a later token."""
+    model = converted(busy=False)
+    model.generation_config.do_sample = True
+    pipe = KLFlowPipeline(model, tokenizer)
     requests = [{"seed": n, "prompt": STORIES[n][: 20 - 5 * n], "max_tokens": 30 - 9 * n} for n in range(4)]
     steps, queued, step, add = threading.Semaphore(0), threading.Semaphore(0), Writing.step, BatchQueue.add
     taken = []

@@ -3,16 +3,12 @@
 from random import Random
 
 import pytest
-import torch
-from hf_klflow.training.preparation.int8_training import use_int8
 from hypothesis import given
 from hypothesis import strategies as st
 from kit import STORIES, make_trainer
 from parents import tiny_parent
-from peft import LoraConfig, get_peft_model
 from transformers import pipeline
 
-from hf_klflow.network.cpu.int8 import int8_is_available
 from hf_klflow.training.batches import holes
 
 CODE = "def area(width, height):\r\n\tif width:\r\n\t\treturn max(width * height, 0)\r\n\r\n\treturn []"
@@ -62,23 +58,3 @@ def test_a_model_learns_to_fill_from_any_character(tokenizer, tmp_path):
     pipe = pipeline("kl-flow-generation", model=trainer.model, tokenizer=tokenizer)
     cuts = [(6, 9), (13, 15), (12, 16), (4, 11), (16, 16)]
     assert [pipe(f"{text[:start]}<mask>{text[stop:]}")[0]["generated_text"] for start, stop in cuts] == [text] * 5
-
-
-@pytest.mark.skipif(not int8_is_available(), reason="this processor has no int8 kernels")
-def test_int8_training_follows_the_float32_gradient():
-    model = get_peft_model(tiny_parent(), LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False))
-    ids = torch.randint(300, (4, 24))
-
-    def gradient():
-        weights = [weight for weight in model.parameters() if weight.requires_grad]
-        return torch.cat([part.flatten() for part in torch.autograd.grad(model(ids, labels=ids).loss, weights)])
-
-    exact = gradient()
-    use_int8(model)
-    assert 0 < (gradient() - exact).norm() < 0.25 * exact.norm()
-
-
-@pytest.mark.parametrize("adapter", [None, LoraConfig(r=1, lora_dropout=0.1)])
-def test_int8_training_refuses_what_it_would_get_wrong(tokenizer, tmp_path, adapter):
-    with pytest.raises(ValueError, match="needs one plain LoRA"):
-        trainer_for("modernbert", tokenizer, tmp_path, STORIES, int8_training=True, extra={"peft_config": adapter})

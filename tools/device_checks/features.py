@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 from torch import Tensor
-from transformers import CompileConfig, PrinterCallback
+from transformers import AutoModelForCausalLM, CompileConfig, PreTrainedModel, PrinterCallback
 
 import hf_klflow
 from device_checks.places import TEXTS, Place, new_folder, tokenizer
-from hf_klflow import KLFlowModel
+from hf_klflow import KLFlowDrafter, KLFlowDrafterConfig, KLFlowModel
 from hf_klflow.flow.samplers import SAMPLERS
 
 Work = Callable[[Place], object]
@@ -204,6 +204,31 @@ def gaps(place: Place) -> object:
     return {kind: place.pipeline(kind)("Tom <mask> a <mask>.", **options) for kind in ("flow", "bert")}
 
 
+@feature()
+def search_in_gaps(place: Place) -> object:
+    return place.pipeline("bert")("Tom fo<mask> a ball.", max_gap_tokens=2, top_fills=2)
+
+
+def _parent(place: Place, kind: str) -> PreTrainedModel:
+    return AutoModelForCausalLM.from_pretrained(place.folder(kind), **place.options(kind))
+
+
+@feature()
+def drafting(place: Place) -> object:
+    """A GPU samples with other noise than a CPU, so sampled tokens are compared with the parent's own there."""
+    parent = _parent(place, "llama")
+    drafter = KLFlowDrafter(KLFlowDrafterConfig.for_parent(parent))
+    options = {**prompts(place), "max_new_tokens": 6, "pad_token_id": 0}
+    drafted = {"custom_generate": drafter.speculate, "num_draft_tokens": 2}
+    sampled = []
+    for more in ({}, drafted):
+        torch.manual_seed(0)
+        sampled.append(parent.generate(**options, **more, do_sample=True).tolist())
+    assert sampled[0] == sampled[1], f"With a drafter the tokens are {sampled[1]}, and without {sampled[0]}."
+    pipes = [place.pipeline("llama", drafter=each, num_draft_tokens=2, **SHORT) for each in ("lookup", drafter)]
+    return [parent.generate(**options, **drafted), *(pipe(TEXTS[0])[0]["generated_text"] for pipe in pipes)]
+
+
 @feature(needs=("hf_klflow.integrations.server", "fastapi.testclient"))
 def server(place: Place) -> object:
     from fastapi.testclient import TestClient
@@ -230,12 +255,16 @@ def adapters(place: Place) -> object:
     return results
 
 
+def _arguments(place: Place, **changes: object) -> object:
+    options = {"max_steps": 2, "per_device_train_batch_size": 2, "logging_steps": 1, "save_strategy": "no"}
+    options |= {"warmup_steps": 0, "learning_rate": 1e-3, "disable_tqdm": True, "dataloader_pin_memory": False}
+    return hf_klflow.KLFlowTrainingArguments(str(new_folder()), use_cpu=place.device.type == "cpu", **options | changes)
+
+
 def _train(place: Place, trainer_class: type, kind: str, extra: dict[str, object], **changes: object) -> object:
     """Two steps and an evaluation. Returns the losses."""
     rows = [{"input_ids": tokenizer()(text)["input_ids"][: 8 + index]} for index, text in enumerate(TEXTS[:4])]
-    options = {"max_steps": 2, "per_device_train_batch_size": 2, "logging_steps": 1, "save_strategy": "no"}
-    options |= {"warmup_steps": 0, "learning_rate": 1e-3, "disable_tqdm": True, "dataloader_pin_memory": False}
-    args = hf_klflow.KLFlowTrainingArguments(str(new_folder()), use_cpu=place.device.type == "cpu", **options | changes)
+    args = _arguments(place, **changes)
     # On one device, it is the trainer that moves the model.
     model = (place if len(place.devices) > 1 else Place("cpu")).load(kind)
     trainer = trainer_class(model, args, train_dataset=rows, processing_class=tokenizer(), **extra)
@@ -270,3 +299,24 @@ def distillation(place: Place) -> object:
     """With `bf16_full_eval`, `Trainer` moves the model only when training starts."""
     options = {"max_steps": 1, "bf16_full_eval": len(place.devices) == 1}  # it would undo a device map
     return _train(place, hf_klflow.KLFlowDistillationTrainer, "flow", {"tokens_per_step": 8}, **options)
+
+
+@feature(tolerance=0.02)
+def training_for_the_cursor(place: Place) -> object:
+    """The model then fills gaps on a cached context."""
+    args = _arguments(place, tasks="cursor", max_steps=1, max_gap_tokens=4)
+    rows = [{"text": text} for text in TEXTS[:2]]
+    trainer = hf_klflow.KLFlowTrainer(place.load("modernbert"), args, None, rows, None, tokenizer())
+    loss = trainer.train().training_loss
+    pipe = hf_klflow.KLFlowPipeline(
+        trainer.model.eval(), tokenizer(), device=None if place.devices[1:] else place.device
+    )
+    return [loss, pipe("Tom <mask> a ball.", max_gap_tokens=2)[0]["fills"]]
+
+
+@feature(tolerance=0.02)
+def training_a_drafter(place: Place) -> object:
+    args = _arguments(place, max_steps=1)
+    rows = [{"input_ids": list(range(5, 9 + index))} for index in range(2)]
+    trainer = hf_klflow.KLFlowDrafterTrainer(_parent(place, "llama"), args, rows, rows[:1], max_new_tokens=5)
+    return trainer.train().training_loss

@@ -20,6 +20,7 @@ TEXTS = [
 ]
 SHAPE = {"vocab_size": 300, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
 SHAPE |= {"max_position_embeddings": 64, "bos_token_id": 0, "eos_token_id": 0}
+MARKS = {"mask_token_id": 2, "pad_token_id": 1, "cls_token_id": 0, "sep_token_id": 0}
 _scratch = tempfile.TemporaryDirectory(prefix="klflow-devices-")
 
 
@@ -58,6 +59,7 @@ MODELS: dict[str, Callable[[], PreTrainedModel]] = {
     "granite": lambda: _parent("granite", intermediate_size=32, logits_scaling=3.0),
     "gemma2": lambda: _parent("gemma2", intermediate_size=32, head_dim=16, num_key_value_heads=1, sliding_window=4),
     "bert": lambda: _parent("bert", AutoModelForMaskedLM, intermediate_size=32, mask_token_id=2, pad_token_id=1),
+    "modernbert": lambda: _parent("modernbert", AutoModelForMaskedLM, intermediate_size=32, **MARKS),
     "saved llama": lambda: KLFlowModel.from_language_model(MODELS["llama"]()),
 }
 

@@ -166,7 +166,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("dolly", "news", "stories", "mbpp", "output"):
         parser.add_argument(f"--{name}", required=True, type=Path)
-    parser.add_argument("--training-prompts", type=int, default=6144)
+    parser.add_argument("--training-prompts", type=int, default=3584)
     parser.add_argument("--held-out-of-each-kind", type=int, default=40)
     args = parser.parse_args(argv)
 

@@ -10,11 +10,11 @@ lora_from_layer: 8
 learning_rate: 1e-3
 warmup_steps: 15
 warmdown_steps: 0.6
-max_steps: 1000
+max_steps: 600
 per_device_train_batch_size: 1
 per_device_eval_batch_size: 1
 gradient_accumulation_steps: 4
-validation_size: 48
-logging_steps: 20
+validation_size: 24
+logging_steps: 10
 save_steps: 50
-eval_steps: 250
+eval_steps: 300

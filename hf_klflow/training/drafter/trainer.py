@@ -30,7 +30,7 @@ from hf_klflow.training.drafter.loss import DraftLoss
 from hf_klflow.training.drafter.parent import as_parent, evaluating, logit_scale
 from hf_klflow.training.drafter.prompts import PromptEncoder
 from hf_klflow.training.drafter.replay import Replay
-from hf_klflow.training.loop.run import RunTrainer
+from hf_klflow.training.loop.run import SMALLER_BATCHES, RunTrainer
 from hf_klflow.training.reports.model_card import Names
 
 LEARNING_RATE = 0.002
@@ -65,6 +65,7 @@ class KLFlowDrafterTrainer(RunTrainer):
 
     loss_is_scaled_for_ga = True
     model: KLFlowDrafter
+    _less_memory = f"{SMALLER_BATCHES} A lower --answer-batch-size or --max-length, and --load-in-4bit, help too."
 
     def __init__(
         self,
@@ -157,7 +158,8 @@ class KLFlowDrafterTrainer(RunTrainer):
     ) -> TrainOutput:
         self._claim_folder(resume_from_checkpoint, trial)
         if not (self._checkpoint or self.model.token_counts.any()):
-            self._measure_states()
+            with self._advising_on_memory():
+                self._measure_states()
         output = self._run(trial, **kwargs)
         if self.eval_dataset is not None:
             step = self.state.global_step
@@ -190,6 +192,7 @@ class KLFlowDrafterTrainer(RunTrainer):
         batches = [self.replay.batch(self._epoch, each["number"]) for each in numbers]
         answers = list(itertools.chain.from_iterable(batches))
         tokens = torch.cat([answer.tokens[answer.prompt_length :] for answer in answers])
+        self._throughput.count(len(tokens))
         counts = self.model.token_counts
         counts += self.accelerator.reduce(torch.bincount(tokens, minlength=len(counts)).to(counts), "sum")
         guessable = torch.tensor(float(sum(answer.guessable for answer in answers)), device=device)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from accelerate.utils.memory import should_reduce_batch_size
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 from transformers import Trainer
@@ -19,19 +20,33 @@ from hf_klflow.training.arguments import KLFlowTrainingArguments
 from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping
 from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, delete, last_whole_checkpoint
 from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
+from hf_klflow.training.reports.throughput import Throughput
 
 Batch = TypeVar("Batch")
+SMALLER_BATCHES = "Halve --per-device-train-batch-size and double --gradient-accumulation-steps, for the same result."
+LESS_MEMORY = (
+    f"{SMALLER_BATCHES} --gradient-checkpointing, --bf16, a lower --max-length and --lora-rank save memory too, and "
+    "--dry-run tells how much."
+)
 
 
 class RunTrainer(Trainer):
     args: KLFlowTrainingArguments
     _checkpoint: str | None = None  # which the run resumes
+    _less_memory = LESS_MEMORY
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
         self.add_callback(self._guard)
         self.add_callback(self._housekeeping)
+        self._throughput = Throughput()
+        self.add_callback(self._throughput)
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if "loss" in logs and self.is_in_train:
+            logs.update(self._throughput.take(self.accelerator))
+        super().log(logs, start_time)
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         if self.optimizer is not None or self.optimizer_cls_and_kwargs is not None:
@@ -83,8 +98,18 @@ class RunTrainer(Trainer):
         self.accelerator.wait_for_everyone()
         self._checkpoint = checkpoint
 
+    @contextlib.contextmanager
+    def _advising_on_memory(self) -> Iterator[None]:
+        try:
+            yield
+        except (RuntimeError, MemoryError) as error:
+            if not (isinstance(error, torch.OutOfMemoryError | MemoryError) or should_reduce_batch_size(error)):
+                raise
+            raise torch.OutOfMemoryError(f"{self.args.device} ran out of memory. {self._less_memory}") from error
+
     def _run(self, trial: object, **kwargs: object) -> TrainOutput:
-        output = super().train(self._checkpoint, trial, **kwargs)
+        with self._advising_on_memory():
+            output = super().train(self._checkpoint, trial, **kwargs)
         if not self.state.global_step:
             raise ValueError(
                 "Training took no step: the data does not fill one batch, and dataloader_drop_last is set."

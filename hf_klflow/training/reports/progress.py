@@ -7,8 +7,16 @@ from tqdm import tqdm
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 _BAR = "{percentage:3.0f}% |{bar}| step {n}/{total}{postfix}, {remaining} left"
-_SHOWN = {"loss": "loss", "eval_loss": "validation loss", "eval_nll_bound": "bound"}
-_SHOWN |= {"eval_tokens_per_call": "tokens a call", "eval_tokens_per_call_sampled": "when sampled"}
+_SHOWN = {
+    "loss": "loss {:.3f}",
+    "tokens_per_second": "{:,.0f} tokens/s",
+    "peak_memory_gb": "{:.1f} GB",
+    "peak_flops_share": "{:.0%} of peak FLOPs",
+    "eval_loss": "validation loss {:.3f}",
+    "eval_nll_bound": "bound {:.3f}",
+    "eval_tokens_per_call": "tokens a call {:.3f}",
+    "eval_tokens_per_call_sampled": "when sampled {:.3f}",
+}
 
 
 class Progress(TrainerCallback):
@@ -33,7 +41,7 @@ class Progress(TrainerCallback):
     def on_log(
         self, args: TrainingArguments, state: TrainerState, *_: object, logs: dict[str, float], **__: object
     ) -> None:
-        news = {name: f"{label} {logs[name]:.3f}" for name, label in _SHOWN.items() if name in logs}
+        news = {name: text.format(logs[name]) for name, text in _SHOWN.items() if name in logs}
         self.shown |= news
         if self.bar is not None:
             self.bar.set_postfix_str(", ".join(self.shown.values()))

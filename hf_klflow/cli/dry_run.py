@@ -1,0 +1,164 @@
+"""`klflow train --dry-run`: reads the data, lays some of it out, and works out what the run would cost."""
+
+import argparse
+import contextlib
+import json
+import math
+import os
+import statistics
+import tempfile
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import datasets
+import torch
+from transformers import PreTrainedTokenizerBase
+
+from hf_klflow.cli import runs
+from hf_klflow.cli.data import source_options
+from hf_klflow.cli.narration import say, show_example
+from hf_klflow.common.hardware import default_device
+from hf_klflow.data import load_data
+from hf_klflow.data.records.rows import row_size
+from hf_klflow.model.adapters.training import add_adapter
+from hf_klflow.model.modeling_klflow import KLFlowModel
+from hf_klflow.training import KLFlowTrainingArguments
+from hf_klflow.training.batches.examples import Examples, make_examples, sample_rows
+from hf_klflow.training.costs import PEAK_FLOPS, RunShape, flops_per_token
+from hf_klflow.training.loop.run import LESS_MEMORY
+from hf_klflow.training.preparation.duration import default_steps
+from hf_klflow.training.preparation.fitting import plan_tasks
+
+SAMPLED_CHARACTERS = 2_000_000
+SAMPLED_EXAMPLES = 512
+GPU = "H100"
+GPU_BYTES = 80e9
+ASSUMED_SHARE = 0.35  # of the GPU's peak FLOPs
+
+
+class Sample(NamedTuple):
+    """The first rows of the training data. `share` is their part of it, if it was read to its end."""
+
+    rows: datasets.Dataset
+    share: float | None
+    arguments: KLFlowTrainingArguments
+
+
+@contextlib.contextmanager
+def no_cache() -> Iterator[None]:
+    """What `datasets` would keep goes into a folder that is then deleted."""
+    usual = datasets.config.HF_DATASETS_CACHE
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as datasets.config.HF_DATASETS_CACHE:
+        try:
+            yield
+        finally:
+            datasets.config.HF_DATASETS_CACHE = usual
+
+
+def read_sample(args: argparse.Namespace) -> Sample:
+    """Every row of local data is read. Of a stream or a Hub dataset only the first are, if the steps are given."""
+    datasets.disable_progress_bars()
+    options = source_options(args) | {"streaming": True}
+    splits = load_data(args.data, validation=args.validation_data, validation_size=args.validation_size, **options)
+    is_large = args.streaming or not os.path.exists(os.path.expanduser(args.data))
+    arguments = runs.training_arguments(args, validating="validation" in splits)
+    if args.gpus and args.bf16 is None:
+        arguments.bf16 = not arguments.fp16
+    rows = []
+    sampled = total = 0
+    for row in splits["train"]:
+        total += row_size(row)
+        if sampled < SAMPLED_CHARACTERS:
+            rows.append(row)
+            sampled = total
+        elif is_large and arguments.max_steps > 0:
+            return Sample(datasets.Dataset.from_list(rows), None, arguments)
+    for _ in () if is_large else splits.get("validation", ()):  # a bad row raises
+        pass
+    return Sample(datasets.Dataset.from_list(rows), sampled / total if total else 1.0, arguments)
+
+
+def _steps(args: argparse.Namespace, sample: Sample, model: KLFlowModel, epoch: int) -> int:
+    if not runs.given(args, runs.LENGTHS):
+        return default_steps(epoch, model.config, not args.model)
+    arguments = sample.arguments
+    return arguments.max_steps if arguments.max_steps > 0 else math.ceil(arguments.num_train_epochs * epoch)
+
+
+def _disk_bytes(shape: RunShape, steps: int, epoch: int) -> int:
+    """The model, and the checkpoints while a new one is written beside those that are kept."""
+    args = shape.args
+    every = epoch if args.save_strategy == "epoch" else args.save_steps * (steps if args.save_steps < 1 else 1)
+    saves = 0 if args.save_strategy == "no" else math.ceil(steps / max(1, every))
+    weights = shape.weight_bytes(trained_only=hasattr(shape.model, "peft_config"))
+    checkpoint = weights + (0 if args.save_only_model else shape.optimizer_bytes())
+    kept = min(saves, args.save_total_limit or saves)
+    return max(kept * checkpoint + weights, min(saves, kept + 1) * checkpoint)
+
+
+def estimate(
+    args: argparse.Namespace, sample: Sample, model: KLFlowModel, tokenizer: PreTrainedTokenizerBase
+) -> dict[str, object]:
+    arguments = sample.arguments
+    config = model.config
+    tasks = plan_tasks(sample.rows, tokenizer, config, arguments, training=True)
+    examples = make_examples(sample.rows, tasks, arguments.seed, "training")
+    assert isinstance(examples, Examples)
+    show_example(examples, tokenizer)
+    if lora := runs.lora_config(args):
+        model = add_adapter(model, lora, tasks.weights if tasks else ())
+    if config.parent:
+        arguments = arguments.for_parent(config.parent["kind"], config.hidden_size, hasattr(model, "peft_config"))
+
+    lengths = [len(example["input_ids"]) for example in sample_rows(examples, SAMPLED_EXAMPLES)]
+    devices = args.gpus or 1
+    sequences = devices * arguments.per_device_train_batch_size * arguments.gradient_accumulation_steps
+    count = len(examples) / (sample.share or 1)
+    epoch = math.ceil(count / sequences)
+    steps = _steps(args, sample, model, epoch)
+    in_a_step = count / epoch if sample.share and not args.streaming else sequences  # an epoch's last step is short
+    tokens = round(steps * in_a_step * statistics.fmean(lengths))
+    here = torch.device("cpu") if args.use_cpu else default_device()
+    shape = RunShape(model, arguments, torch.device("cuda") if args.gpus else here, max(lengths))
+    memory = shape.memory(devices)
+    seconds = tokens * flops_per_token(model, max(lengths)) / (ASSUMED_SHARE * PEAK_FLOPS[GPU])
+    return {
+        "parameters": model.num_parameters(),
+        "trainable_parameters": model.num_parameters(only_trainable=True),
+        "examples": round(count) if sample.share else None,
+        "sequences_per_step": sequences,
+        "steps": steps,
+        "tokens": tokens,
+        "device": f"{devices} × {GPU}" if args.gpus else here.type,
+        "memory_gb": _gigabytes(sum(memory.values())),
+        "memory_parts_gb": {name: _gigabytes(size) for name, size in memory.items()},
+        "memory_with_fsdp2_gb": _gigabytes(sum(shape.memory(devices, sharded=True).values())) if devices > 1 else None,
+        "disk_gb": _gigabytes(_disk_bytes(shape, steps, epoch)),
+        "gpu_hours": float(f"{seconds / 3600:.3g}"),
+        "assumption": f"an {GPU} keeps up {ASSUMED_SHARE:.0%} of its {PEAK_FLOPS[GPU] / 1e12:.0f} TFLOPS in bf16",
+    }
+
+
+def _gigabytes(size: float) -> float:
+    return float(f"{size / 1e9:.3g}")
+
+
+def report(args: argparse.Namespace, figures: dict[str, object]) -> None:
+    memory, parts = figures["memory_gb"], figures["memory_parts_gb"]
+    assert isinstance(memory, float) and isinstance(parts, dict)
+    trained = f", of which {figures['trainable_parameters']:,} are trained"
+    lines = [
+        f"parameters: {figures['parameters']:,}" + trained * (figures["trainable_parameters"] != figures["parameters"]),
+        f"examples: {figures['examples']:,}" if figures["examples"] else "examples: only the first were read",
+        f"steps: {figures['steps']:,}, of {figures['sequences_per_step']:,} sequences each",
+        f"tokens: {figures['tokens']:,}",
+        f"memory for each device ({figures['device']}): {memory:g} GB",
+        *(f"  {name}: {size:g} GB" for name, size in parts.items()),
+        *([f"  with FSDP2, in all: {sharded:g} GB"] if (sharded := figures["memory_with_fsdp2_gb"]) else []),
+        f"disk for the checkpoints and the model: {figures['disk_gb']:g} GB",
+        f"GPU-hours: {figures['gpu_hours']:g}, assuming that {figures['assumption']}",
+    ]
+    print(json.dumps(figures) if args.json else "\n".join(lines))
+    if args.gpus and memory * 1e9 > GPU_BYTES:
+        say(f"That is more than the {GPU_BYTES / 1e9:.0f} GB of an {GPU}. {LESS_MEMORY}")
+    say("This was a dry run: nothing was trained or written, and the figures are estimates.")
