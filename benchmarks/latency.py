@@ -17,12 +17,13 @@ import sys
 import time
 from pathlib import Path
 
+import cursor
 import psutil
-import torch
-from transformers import AutoModelForMaskedLM, pipeline
+from left_to_right import LeftToRight
+from transformers import pipeline
 
 import hf_klflow
-from hf_klflow.evaluation.timing import counting_calls, describe_machine, race, time_ratio
+from hf_klflow.evaluation.timing import describe_machine, race, seconds, time_ratio
 from hf_klflow.model.bundled import BUNDLED, DEFAULT
 
 DESCRIPTION = "Merge two sorted lists into one sorted list."
@@ -54,28 +55,46 @@ def without_line(number: int) -> str:
     return "\n".join([*LINES[:number], "<mask>", *LINES[number + 1 :]])
 
 
-def line_of_code() -> dict[str, object]:
-    """Each line is hidden in turn, and each fill takes turns with the bare parent's pass over the whole function."""
+def without_lines(count: int) -> str:
+    """A file of so many functions, each of which has lost its seventh line."""
+    return "\n\n\n".join(without_line(6).replace("merge_sorted", f"merge_{number}") for number in range(count))
+
+
+def gap_beside_a_line(holes: int = 16) -> dict[str, object]:
+    """Each hole is a line of a real file. SmolLM2 reads the last 512 tokens before it, and writes one line."""
+    fill = cursor.with_pipeline("bundled-infill")
+    peer = LeftToRight("HuggingFaceTB/SmolLM2-135M-Instruct", 512)
+    lines = list(cursor.make_holes(cursor.one_line, cursor.source_files("test"), holes))
+    ours, theirs = itertools.cycle(lines), itertools.cycle(lines)
+    jobs = [lambda: fill(*next(ours)[1::2]), lambda: peer.write(*next(theirs)[1::2], lines=1)]
+    fills, written = race(jobs, holes)
+    return {
+        "over_smollm2": sum(fills) / sum(written),
+        "by_hole": time_ratio(fills, written),
+        "fills": fills,
+        "lines": written,
+    }
+
+
+def growth() -> dict[str, float]:
+    """Seconds for one gap in files of several sizes, and for several gaps."""
     pipe = pipeline("kl-flow-generation", model=hf_klflow.BUNDLED_INFILL_MODEL, device="cpu")
-    parent = AutoModelForMaskedLM.from_pretrained(pipe.model.config.parent["name"], dtype=torch.float32)
-    inputs = pipe.tokenizer("\n".join(LINES), return_tensors="pt")
-    texts = itertools.cycle(map(without_line, range(len(LINES))))
-    jobs = [lambda: pipe(next(texts), description=DESCRIPTION), torch.no_grad()(lambda: parent(**inputs))]
-    with counting_calls(pipe.model.backbone) as calls:
-        fills, passes = race(jobs, len(LINES))
-    ratio = time_ratio(fills, passes)
-    return {"over_one_pass": ratio, "calls": len(calls) / (len(LINES) + 1), "fills": fills, "passes": passes}
+    function = "\n".join(LINES) + "\n\n\n"
+    texts = {
+        f"1 gap in {22 * (2 * n + 1)} lines": function * n + without_line(6) + "\n\n\n" + function * n
+        for n in (0, 2, 20, 200)
+    }
+    pipe(without_line(6))
+    found = {name: statistics.median(race([functools.partial(pipe, text)], 3, [])[0]) for name, text in texts.items()}
+    return found | {f"{count} gaps": seconds(functools.partial(pipe, without_lines(count))) for count in (10, 40)}
 
 
-def story(rounds: int = 11) -> dict[str, object]:
-    pipes = [pipeline("kl-flow-generation", model=BUNDLED[name], device="cpu") for name in (DEFAULT, "bundled")]
-    words: list[list[int]] = [[], []]
-
-    def write(index: int) -> None:
-        words[index].append(len(pipes[index]("", seed=len(words[index]))[0]["generated_text"].split()))
-
-    new, old = race([functools.partial(write, index) for index in range(2)], rounds)
-    return {"default_over_bundled": time_ratio(new, old), "default": new, "bundled": old, "words": words}
+def story(rounds: int = 5) -> dict[str, object]:
+    pipe = pipeline("kl-flow-generation", device="cpu")
+    rates = (1, 2, 4, 8)
+    seeds = {rate: itertools.count() for rate in rates}
+    jobs = [lambda rate=rate: pipe("", seed=next(seeds[rate]), tokens_per_step=rate) for rate in rates]
+    return dict(zip((f"{rate} tokens a step" for rate in rates), race(jobs, rounds, jobs[-1:]), strict=True))
 
 
 def first_text(*arguments: str) -> float:
@@ -93,7 +112,6 @@ def first_text(*arguments: str) -> float:
 def commands() -> dict[str, float]:
     arguments = {
         DEFAULT: ["--seed=0"],
-        "bundled": ["--seed=0", "--model=bundled"],
         "bundled-infill": [without_line(6), "--model=bundled-infill", f"--description={DESCRIPTION}"],
     }
     return {name: statistics.median(first_text(*each) for _ in range(3)) for name, each in arguments.items()}
@@ -121,7 +139,7 @@ def added_memory() -> dict[str, float]:
     return shares
 
 
-PARTS = {"memory": added_memory, "line": line_of_code, "story": story, "commands": commands}
+PARTS = {"memory": added_memory, "gap": gap_beside_a_line, "growth": growth, "story": story, "commands": commands}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

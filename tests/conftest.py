@@ -3,6 +3,7 @@ import os
 import tempfile
 
 os.environ.update(HF_HUB_OFFLINE="1", TOKENIZERS_PARALLELISM="false", OMP_NUM_THREADS="1")
+os.environ["GRADIO_ANALYTICS_ENABLED"] = "False"
 os.environ.setdefault(
     "KLFLOW_TEST_MODELS", os.path.join(os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface")), "hub")
 )

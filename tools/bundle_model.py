@@ -1,8 +1,8 @@
-"""Puts a trained model or adapter into the package: python tools/bundle_model.py FOLDER NAME
+"""Puts a trained model, adapter or drafter into the package: python tools/bundle_model.py FOLDER NAME
 
 The weights are stored in float16, which halves the file, and load as float32. The copies of the code stay behind, and
-so does an adapter's tokenizer, which is its parent's. Stored adapters point at bundled weights, so one that has been
-released is never replaced. Add a short README.md with the licence and credits, as the others have.
+so does an adapter's tokenizer, which is its parent's. Stored adapters point at the story models' weights, so those are
+never replaced. Add a short README.md with the licence and credits, as the others have.
 """
 
 import json
@@ -24,10 +24,12 @@ ADAPTER = (
 
 source, target = Path(sys.argv[1]), Path(__file__).parents[1] / "hf_klflow/assets" / sys.argv[2]
 is_adapter = (source / "adapter_config.json").exists()
-weights_name, *others = ADAPTER if is_adapter else MODEL
+is_drafter = not (is_adapter or (source / "generation_config.json").exists())
+weights_name, *others = ADAPTER if is_adapter else MODEL[:2] if is_drafter else MODEL
 target.mkdir()
 weights = load_file(source / weights_name)
-save_file({name: weight.half() for name, weight in weights.items()}, target / weights_name, {"format": "pt"})
+halved = {name: weight.half() if weight.is_floating_point() else weight for name, weight in weights.items()}
+save_file(halved, target / weights_name, {"format": "pt"})
 for name in others:
     (target / name).parent.mkdir(exist_ok=True)
     if Path(name).name not in ("config.json", "tokenizer_config.json"):

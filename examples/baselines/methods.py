@@ -108,7 +108,12 @@ METHODS = {
     "dfm": Method("DFM", DFM, _discrete, _correctors, UNMASKED),
     "sedd": Method("SEDD", SEDD, _discrete, _correctors, UNMASKED),
     "paper": Method(
-        "KL-Flow as published", KLFlowModel, _as_published, _published_and_early_switch, rates=(*PLOTTED_RATES, 1)
+        "KL-Flow as published",
+        KLFlowModel,
+        _as_published,
+        _published_and_early_switch,
+        has_likelihood=False,
+        rates=(*PLOTTED_RATES, 1),
     ),
     "linear": Method(
         "linear path, short range",

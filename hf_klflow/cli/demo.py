@@ -8,12 +8,12 @@ import threading
 from hf_klflow.cli.generate import add_model_arguments, load_pipeline
 from hf_klflow.common.extras import require
 from hf_klflow.demo.page import build_page, serve
-from hf_klflow.model.bundled import BUNDLED, DEFAULT
+from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.pipeline import KLFlowPipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser, "bundled-lanes")
+    add_model_arguments(parser)
     parser.add_argument("--port", type=int, default=7860, help="default: 7860")
     parser.add_argument(
         "--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1, this machine alone)"
@@ -30,10 +30,9 @@ def run(args: argparse.Namespace) -> None:
         own = {"model": name, "tokenizer": args.tokenizer if name == args.model else None}
         return load_pipeline(argparse.Namespace(**vars(args) | own))
 
-    for_flow = load(DEFAULT) if args.model == "bundled-lanes" else None
     knows_no_code = args.model in BUNDLED and args.model != "bundled-infill"
     for_code = functools.cache(lambda: load("bundled-infill")) if knows_no_code else None
-    page = build_page(load(args.model), args.model, args.model in BUNDLED, for_flow, for_code)
+    page = build_page(load(args.model), args.model, args.model in BUNDLED, for_code)
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

@@ -54,15 +54,12 @@ FAST_PATHS = {"on": True, "off": False, "rough": "rough", "float16": "float16"}
 _SHORT = {"num_inference_steps": ["--steps"], "num_return_sequences": ["-n"]}
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, default: str = "bundled", drafters: bool = False) -> None:
-    """A server's clients name its model and a script compares its scores, so those commands keep their default.
-
-    With `drafters`, the command calls `choose_model`.
-    """
+def add_model_arguments(parser: argparse.ArgumentParser, drafters: bool = False) -> None:
+    """With `drafters`, the command calls `choose_model`."""
     parser.add_argument(
         "--model",
-        default=None if drafters else default,
-        help=f"a folder, a Hub name, or one of {', '.join(BUNDLED)} (default: {default})",
+        default=None if drafters else DEFAULT,
+        help=f"a folder, a Hub name, or one of {', '.join(BUNDLED)} (default: {DEFAULT})",
     )
     if drafters:
         parser.add_argument(
@@ -103,7 +100,7 @@ def given_settings(args: argparse.Namespace, **fixed: object) -> dict[str, objec
     return settings
 
 
-def choose_model(args: argparse.Namespace, default: str) -> None:
+def choose_model(args: argparse.Namespace) -> None:
     """Loads the drafter, and unless a model is named, takes its parent."""
     check_draft_length(args.num_draft_tokens)
     if args.drafter is not None:
@@ -113,7 +110,7 @@ def choose_model(args: argparse.Namespace, default: str) -> None:
         args.model = args.model or args.drafter.config.parent_name
     elif args.num_draft_tokens is not None:
         raise ValueError(f"--num-draft-tokens needs --drafter. The drafter {LOOKUP} works without training.")
-    args.model = default if args.model is None else args.model
+    args.model = DEFAULT if args.model is None else args.model
 
 
 def load_pipeline(args: argparse.Namespace) -> KLFlowPipeline:
@@ -139,7 +136,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "prompts", nargs="*", metavar="PROMPT", help="<mask> marks a gap; - reads standard input (default: empty)"
     )
-    add_model_arguments(parser, DEFAULT, drafters=True)
+    add_model_arguments(parser, drafters=True)
     parser.add_argument("--chat", action="store_true", help="send each prompt as a user's message, and print the reply")
     parser.add_argument("--system", help="a system message before it; implies --chat")
     parser.add_argument(
@@ -215,7 +212,7 @@ def run(args: argparse.Namespace) -> None:
     prompts = [_standard_input() if text == "-" else text for text in args.prompts] or [""]
     if len(prompts) > 2 and all(prompt.isalpha() for prompt in prompts):
         print(f"Each of these {len(prompts)} words is a prompt. For one prompt, put them in quotes.", file=sys.stderr)
-    choose_model(args, DEFAULT)
+    choose_model(args)
     pipe = load_pipeline(args)
     sequences = args.num_return_sequences or pipe.model.generation_config.num_return_sequences
     terminal = sys.stdout.isatty() and not args.json

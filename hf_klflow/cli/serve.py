@@ -10,11 +10,9 @@ from hf_klflow.common.extras import require
 from hf_klflow.generation.precedence import change_saved_settings
 from hf_klflow.integrations.batching import BATCH_SIZE, MAX_REQUESTS
 
-DEFAULT = "bundled"
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser, DEFAULT, drafters=True)
+    add_model_arguments(parser, drafters=True)
     parser.add_argument("--port", type=int, default=8000, help="0 takes any free one (default: 8000)")
     parser.add_argument("--host", default="127.0.0.1", help="where to listen (default: 127.0.0.1, this machine alone)")
     parser.add_argument(
@@ -45,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     from hf_klflow.integrations.server import Server, build_app
 
     with _listen(args.host, args.port) as listener:
-        choose_model(args, DEFAULT)
+        choose_model(args)
         pipe = load_pipeline(args)
         change_saved_settings(pipe.model, settings)
         server = Server(build_app(pipe, args.model, args.batch_size, args.max_requests))

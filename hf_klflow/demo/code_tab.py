@@ -1,17 +1,21 @@
 """The page's tab for gaps in code."""
 
+import html
 from collections.abc import Callable, Iterator
 
 from hf_klflow.common.extras import require
-from hf_klflow.demo.canvas import canvas_html, error_html, forming
+from hf_klflow.demo.canvas import canvas_html, error_html
+from hf_klflow.demo.outputs import Outputs
+from hf_klflow.demo.runs import Run, View
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.gap_markers import GAP_MARKER
 
-HINT = "Put <mask> in place of each missing line, indentation included. The code is shown, and never run."
+HINT = "Put <mask> wherever something is missing: inside a word, inside brackets or in place of a line. Nothing is run."
+LOADING = "Loading the model. The first time, it is downloaded"
 DESCRIPTION = "Count the vowels in a string."
 CODE = """def count_vowels(text):
-<mask>
-    for letter in text:
+    count = 0
+    for letter in <mask>:
         if letter in 'aeiou':
 <mask>
     return count"""
@@ -21,23 +25,20 @@ def add_code_tab(load: Callable[[], KLFlowPipeline]) -> None:
     """`load` is called for each fill, so a model that needs a download is not fetched before somebody wants it."""
     gr = require("gradio", "demo")
 
-    def fill(description: str, code: str) -> Iterator[tuple[str, str]]:
-        try:
-            if GAP_MARKER not in code:
-                raise ValueError(f"The code has no gap. Put {GAP_MARKER} in place of a line.")
-            yield canvas_html("Loading the model", ""), ""
-            pipe = load()
-        except (OSError, ValueError) as error:
-            yield error_html(error), ""
+    def fill(run: Run, description: str, code: str) -> Iterator[View]:
+        if GAP_MARKER in code:
+            yield from run.views(load, code, {"description": description, "seed": 0}, LOADING)
         else:
-            yield from forming(pipe, code, description=description, seed=0)
+            yield View(canvas_html("Not written", error_html(f"The code has no gap. Mark one with {GAP_MARKER}.")))
 
     with gr.Row():
         with gr.Column(min_width=280):
-            description = gr.Textbox(DESCRIPTION, label="What the code should do")
-            code = gr.Textbox(CODE, label="Your Python code", placeholder=HINT, lines=8, elem_id="code")
-            go = gr.Button("Fill the gaps", variant="primary")
+            about = "The model reads it before the code. It may be empty."
+            description = gr.Textbox(DESCRIPTION, label="What the code should do", info=about)
+            code = gr.Textbox(CODE, label="Your Python code", info=html.escape(HINT), lines=8, elem_id="code")
+            with gr.Row():
+                go = gr.Button("Fill the gaps", variant="primary", min_width=100)
+                stop = gr.Button("Stop", min_width=100)
         with gr.Column(min_width=280):
-            canvas = gr.HTML(canvas_html("Ready", ""), elem_id="code-canvas", elem_classes="canvas")
-            result = gr.Textbox(label="Filled code", interactive=False, buttons=["copy"], elem_id="code-result")
-    go.click(fill, [description, code], [canvas, result], show_progress="hidden")
+            outputs = Outputs("code-", "Filled code")
+    outputs.connect([go.click], stop, [description, code], fill)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from hf_klflow.generation.block_state import Preview
+from hf_klflow.generation.records import Record
 from hf_klflow.generation.streaming import PreviewStreamer
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.codec import TextCodec
@@ -27,6 +28,7 @@ class Frame(NamedTuple):
     result: str | None = None  # the pipeline's own text, in the last frame
     lanes: tuple[list[Span], ...] = ()  # what is being written side by side, after `spans`
     blocks: int = 1
+    record: Record | None = None  # all that the pipeline returned, in the last frame
 
 
 class _Abandoned(Exception):
@@ -113,7 +115,7 @@ def frames(pipe: KLFlowPipeline, text: str, **settings: object) -> Generator[Fra
         streamer = FrameStreamer(TextCodec(pipe.tokenizer), continues, pass_on)
         try:
             [record] = pipe(text, streamer=streamer, num_return_sequences=1, return_full_text=continues, **settings)
-            items.put(Frame(streamer.step, streamer.finished, record["generated_text"], (), streamer.blocks))
+            items.put(Frame(streamer.step, streamer.finished, record["generated_text"], (), streamer.blocks, record))
         except Exception as error:  # raised again below, in the reader's thread
             items.put(error)
 

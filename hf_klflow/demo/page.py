@@ -6,8 +6,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
+from hf_klflow.demo.abilities import fills_gaps
 from hf_klflow.demo.canvas import CSS
-from hf_klflow.demo.code_tab import HINT, add_code_tab
+from hf_klflow.demo.code_tab import add_code_tab
 from hf_klflow.demo.text_tab import add_text_tab
 from hf_klflow.pipeline import KLFlowPipeline
 
@@ -15,7 +16,10 @@ if TYPE_CHECKING:
     from gradio import Blocks
 
 TINY = 50_000_000  # parameters
-SECOND_MODEL = "<p>Gaps and the paper's samplers use bundled-flow.</p>"
+PURPOSE = (
+    "<p>Watch a language model write many tokens at once, or let it fill the gaps in your text or code. "
+    "Each step is one call of its network.</p>"
+)
 CODE_MODEL = "<p>This tab uses bundled-infill. Its first fill downloads ModernBERT, which has 600 MB.</p>"
 
 
@@ -26,22 +30,19 @@ def _introduction(pipe: KLFlowPipeline, name: str) -> str:
 
 
 def build_page(
-    pipe: KLFlowPipeline,
-    name: str,
-    examples: bool,
-    for_flow: KLFlowPipeline | None = None,
-    for_code: Callable[[], KLFlowPipeline] | None = None,
+    pipe: KLFlowPipeline, name: str, examples: bool, for_code: Callable[[], KLFlowPipeline] | None = None
 ) -> "Blocks":
-    """`for_flow` takes the place of `pipe` for gaps and the paper's samplers, and what `for_code` loads for code."""
+    """What `for_code` loads takes the place of `pipe` for code."""
     gr = require("gradio", "demo")
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
-        gr.HTML("<h1>KL-Flow</h1>")
+        gr.HTML("<h1>KL-Flow</h1>" + PURPOSE)
         with gr.Tab("Text"):
-            gr.HTML(_introduction(pipe, name) + SECOND_MODEL * (for_flow is not None))
-            add_text_tab(pipe, examples, for_flow)
-        with gr.Tab("Code"):
-            gr.HTML(f"<p>{html.escape(HINT)}</p>" + CODE_MODEL * (for_code is not None))
-            add_code_tab(for_code or (lambda: pipe))
+            gr.HTML(_introduction(pipe, name))
+            add_text_tab(pipe, examples)
+        if for_code or fills_gaps(pipe.model):
+            with gr.Tab("Code"):
+                gr.HTML(CODE_MODEL if for_code else _introduction(pipe, name))
+                add_code_tab(for_code or (lambda: pipe))
     return page
 
 

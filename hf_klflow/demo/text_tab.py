@@ -1,86 +1,122 @@
 """The page's tab for prompts and for gaps in prose."""
 
-import math
+import html
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from hf_klflow.common.extras import require
-from hf_klflow.demo.canvas import canvas_html, forming
-from hf_klflow.generation.decoders import DECODERS
+from hf_klflow.demo.abilities import fills_gaps, only_fills_gaps, samplers_of
+from hf_klflow.demo.outputs import QUIET, Outputs
+from hf_klflow.demo.runs import Run, View
 from hf_klflow.generation.sequence_state import lane_count
+from hf_klflow.model.modeling_klflow import KLFlowModel
 from hf_klflow.pipeline import KLFlowPipeline
+from hf_klflow.text.gap_markers import GAP_MARKER
 from hf_klflow.text.layout import Layout
 
 if TYPE_CHECKING:
     from gradio import Slider
 
-MAX_STEPS = 128
-MAX_LANES = 8
-EXAMPLES = [
-    "One day, a little fox found a shiny key.",
+STORIES = ["One day, a little fox found a shiny key."]
+GAPS = [
     "Tom lost his <mask>. He was very <mask>, so he asked his mom for help.",
-    "Once upon a time, there was a <mask> who loved to <mask>. One day, it started to rain.",
+    "The dog ran to the <mask> and played with his friends.",
 ]
 QUESTIONS = ["Why is recycling important?", "How do I make a cup of tea?", "What is a volcano?"]
+SAMPLER_HELP = {
+    "sampling": "All tokens sharpen together, and are drawn again in each step.",
+    "basic": "All tokens sharpen together, with no chance after the start.",
+    "hybrid": "The paper's choice: basic at first, and then sampling.",
+    "ancestral": "Like sampling, but each step keeps a part of the noise.",
+    "jump": "All tokens sharpen together, in long strides. It is the best with few steps.",
+    "confident": "Each step fixes the tokens that the model is surest of.",
+    "lanes": "Several sentences grow side by side, each from left to right.",
+}
+# For each setting that has a slider: its label, its help, and its highest value.
+SLIDERS = {
+    "num_inference_steps": ("Steps in a block", "More steps take longer and write better.", 128),
+    "tokens_per_step": ("Tokens a step", "The speed dial. Higher is faster, and slips more in grammar.", 16),
+    "lanes": ("Lanes", "How many sentences grow at once. More are faster, and fit together less well.", 8),
+    "max_new_tokens": ("Most new tokens", "The model may end sooner. A token is about a word.", 512),
+    "max_gap_tokens": ("Most tokens in a gap", "The model chooses each fill's length, up to this.", 1),
+}
 
 
-def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline | None) -> None:
+def _saved_values(model: KLFlowModel) -> dict[str, int]:
+    saved = model.generation_config
+    layout = Layout.of(model.config)
+    return {
+        "num_inference_steps": saved.num_inference_steps,
+        "tokens_per_step": saved.tokens_per_step or 1,
+        "lanes": lane_count(layout, saved),
+        "max_new_tokens": saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 256),
+        "max_gap_tokens": saved.max_gap_tokens,
+    }
+
+
+def _applying(model: KLFlowModel, text: str, sampler: str) -> list[str]:
+    """The sliders that bear on this text. Only they are shown, and only they are read."""
+    if only_fills_gaps(model):
+        return ["max_gap_tokens"]
+    has_gaps = GAP_MARKER in text and fills_gaps(model)
+    length = "max_gap_tokens" if has_gaps else "max_new_tokens"
+    if sampler == "lanes":  # each gap is one lane
+        return [length] if has_gaps or not Layout.of(model.config).lane_tokens else ["lanes", length]
+    return ["tokens_per_step" if model.generation_config.tokens_per_step else "num_inference_steps", length]
+
+
+def _examples(model: KLFlowModel) -> list[str]:
+    prompts = QUESTIONS if Layout.of(model.config).chat else STORIES
+    return ([] if only_fills_gaps(model) else prompts) + (GAPS if fills_gaps(model) else [])
+
+
+def _hint(model: KLFlowModel) -> str:
+    gaps = f"Put {GAP_MARKER} where a gap should be filled." * fills_gaps(model)
+    task = "a prompt to answer" if Layout.of(model.config).answer_tokens else "text to continue, or nothing"
+    return gaps if only_fills_gaps(model) else f"Type {task}. {gaps}"
+
+
+def add_text_tab(pipe: KLFlowPipeline, examples: bool) -> None:
     gr = require("gradio", "demo")
-    saved = pipe.model.generation_config
-    layout = Layout.of(pipe.model.config)
-    usual = saved.max_new_tokens or layout.answer_tokens or min(layout.length - 1, 512)
-    usual_steps = math.ceil(usual / saved.tokens_per_step) if saved.tokens_per_step else saved.num_inference_steps
-    usual_steps = min(usual_steps, MAX_STEPS)
+    model = pipe.model
+    usual = _saved_values(model)
+    samplers = samplers_of(model)
+    chooses = not only_fills_gaps(model)
 
-    def write(
-        text: str, sampler: str, steps: int, lanes: int, seed: int | None, length: int, gap: int, run: dict[str, bool]
-    ) -> Iterator[tuple[str, str]]:
-        writer = pipe if for_flow is None or (sampler == "lanes" and "<mask>" not in text) else for_flow
-        if writer is for_flow and sampler == "lanes":
-            sampler = writer.model.generation_config.sampler
-        settings: dict[str, object] = {"seed": seed, "max_gap_tokens": gap}
-        if sampler != writer.model.generation_config.sampler:  # naming a sampler may imply a top_k
+    def write(run: Run, text: str, sampler: str, seed: int | None, *values: int) -> Iterator[View]:
+        chosen = dict(zip(SLIDERS, values, strict=True))
+        shown = {name: chosen[name] for name in _applying(model, text, sampler)}
+        settings: dict[str, object] = {"tokens_per_step" if name == "lanes" else name: shown[name] for name in shown}
+        if shown.get("max_new_tokens") == model.generation_config.max_new_tokens:  # it then ends with a sentence
+            settings.pop("max_new_tokens", None)
+        if sampler != samplers[0]:  # naming a sampler may imply a top_k
             settings["sampler"] = sampler
-        if sampler == "lanes":
-            settings["tokens_per_step"] = lanes
-        elif steps != usual_steps or "sampler" in settings:  # otherwise the model keeps the pace that it saved
-            settings["num_inference_steps"] = steps
-        if "<mask>" not in text and length != usual:
-            settings["max_new_tokens"] = length
-        run["stop"] = False
-        yield from forming(writer, text, lambda: run["stop"], **settings)
+        yield from run.views(lambda: pipe, text, {**settings, "seed": seed})
 
-    def slider(label: str, value: int, most: int, visible: bool = True) -> "Slider":
-        return gr.Slider(1, max(2, value, most), value, step=1, precision=0, label=label, visible=visible)
+    def slider(name: str) -> "Slider":
+        label, about, most = SLIDERS[name]
+        options = {"step": 1, "precision": 0, "visible": name in _applying(model, "", samplers[0])}
+        return gr.Slider(1, max(2, usual[name], most), usual[name], label=label, info=about, **options)
+
+    def show_controls(text: str, sampler: str) -> list[object]:
+        shown = _applying(model, text, sampler)
+        return [gr.update(info=SAMPLER_HELP[sampler]), *(gr.update(visible=name in shown) for name in SLIDERS)]
 
     with gr.Row():  # on a phone the columns stack, so the text comes right under its button
         with gr.Column(scale=3, min_width=280):
-            task = "a prompt to answer" if layout.answer_tokens else "text to continue, or nothing"
-            hint = f"Type {task}. Put <mask> where a gap should be filled."
-            text = gr.Textbox(label="Your text", placeholder=hint, lines=2)
+            text = gr.Textbox(label="Your text", info=html.escape(_hint(model)), lines=2)
             with gr.Row():
                 go = gr.Button("Write", variant="primary", min_width=100)
                 stop = gr.Button("Stop", min_width=100)
-            canvas = gr.HTML(canvas_html("Ready", ""), elem_id="canvas", elem_classes="canvas")
-            result = gr.Textbox(label="Result", interactive=False, buttons=["copy"], max_lines=6, elem_id="result")
+            outputs = Outputs("", "Result")
         with gr.Column(scale=2, min_width=280):
-            with gr.Row():
-                sampler = gr.Dropdown(list(DECODERS), value=saved.sampler, label="Sampler", min_width=100)
-                seed = gr.Number(0, precision=0, label="Seed", placeholder="random", min_width=100)
-            steps = slider("Steps in a block", usual_steps, MAX_STEPS, saved.sampler != "lanes")
-            lanes = slider("Lanes", lane_count(layout, saved), MAX_LANES, saved.sampler == "lanes")
-            length = slider("Most new tokens", usual, 2 * min(layout.length, 1024))
-            gap = slider("Most tokens in a gap", saved.max_gap_tokens, layout.gap_tokens or saved.max_gap_tokens)
+            about = SAMPLER_HELP[samplers[0]]
+            sampler = gr.Dropdown(samplers, value=samplers[0], label="Sampler", info=about, visible=chooses)
+            sliders = list(map(slider, SLIDERS))
+            about = "The same seed gives the same text. Leave it empty for a new text each time."
+            seed = gr.Number(0, precision=0, label="Seed", info=about, placeholder="random", visible=chooses)
             if examples:
-                gr.Examples([[example] for example in (QUESTIONS if layout.chat else EXAMPLES)], text)
-    run = gr.State({})  # one for each visitor. Gradio's own `cancels` can swallow the next click on Write.
-    controls = [text, sampler, steps, lanes, seed, length, gap, run]
-    options = {"show_progress": "hidden"}
-    gr.on([go.click, text.submit], write, controls, [canvas, result], trigger_mode="always_last", **options)
-    stop.click(lambda run: run.update(stop=True), run, **options)
-    sampler.change(
-        lambda chosen: [gr.update(visible=(chosen == "lanes") == each) for each in (False, True)],
-        sampler,
-        [steps, lanes],
-        **options,
-    )
+                gr.Examples([[example] for example in _examples(model)], text)
+    outputs.connect([go.click, text.submit], stop, [text, sampler, seed, *sliders], write)
+    changes = [text.change, sampler.change]
+    gr.on(changes, show_controls, [text, sampler], [sampler, *sliders], trigger_mode="always_last", **QUIET)

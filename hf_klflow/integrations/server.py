@@ -23,6 +23,7 @@ from hf_klflow.integrations.engine import Engine
 from hf_klflow.integrations.infill import InfillReply, no_events, read_infill
 from hf_klflow.integrations.protocol import AnyBody, ChatBody, CompletionBody, Refusal
 from hf_klflow.integrations.replies import Json, Reply
+from hf_klflow.model.bundled import DEFAULT
 from hf_klflow.pipeline import KLFlowPipeline
 
 logger = logging.getLogger(__name__)
@@ -105,7 +106,7 @@ def build_app(
         engine.shutdown()
 
     def check_model(asked: str | None) -> None:
-        if asked not in (None, name):
+        if asked not in (None, name, "bundled" if name == DEFAULT else None):  # the default up to version 0.3
             raise Refusal(f"This server has only the model {name!r}, not {asked!r}.", "model", 404, "model_not_found")
 
     async def answer(body: AnyBody) -> Response:

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import psutil
@@ -14,7 +15,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from transformers import pipeline
 
+from hf_klflow import BUNDLED_LANES_MODEL
 from hf_klflow.cli import main
+from hf_klflow.demo.page import build_page, serve
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 APP = Path(__file__).parents[2] / "examples" / "space" / "app.py"
@@ -26,11 +29,15 @@ pytestmark = [
 expect.set_options(timeout=60_000)
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    port = free_port()
     settings = {name: value for name, value in os.environ.items() if not name.startswith("GRADIO_")}
     settings |= {"GRADIO_SERVER_PORT": str(port)}
     folder = tmp_path_factory.mktemp("page")
@@ -68,12 +75,16 @@ def choose(page, sampler):
     page.get_by_role("option", name=sampler).click()
 
 
-def write(page, text, steps, until):
+def write(page, text, until, rate=None):
     page.get_by_label("Your text").fill(text)
-    if steps:
-        page.get_by_label("number input for Steps").fill(str(steps))
+    if rate:
+        page.get_by_label("number input for Tokens a step").fill(str(rate))
     page.get_by_role("button", name="Write").click()
     expect(page.locator("#canvas .step")).to_contain_text(until)
+
+
+def shown_sliders(page):
+    return page.locator("input[type=range]:visible")
 
 
 def photograph(page, name):
@@ -87,55 +98,67 @@ def test_server_listens_on_loopback_alone_with_analytics_off(server, page):
     assert page.evaluate("window.gradio_config.analytics_enabled") is False
 
 
-@pytest.mark.parametrize("width", [375, 1200])
-def test_lanes_grow_side_by_side_on_a_phone_and_on_a_desk(page, width):
-    page.set_viewport_size({"width": width, "height": 860})
-    expect(page.get_by_text("It is tiny")).to_be_visible()
-    write(page, "One day, a little fox found a shiny key.", None, re.compile(r"Step [12]\d"))
-    assert page.locator("#canvas .lane").count() > 1
-    photograph(page, f"lanes-{width}")
-    expect(page.locator("#canvas .step")).to_have_text(re.compile(r"Done in (\d+ steps|\d blocks, \d+ steps in all)"))
-    assert page.locator("#result textarea").input_value().rstrip('"')[-1] in ".!?"
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.locator("#canvas .step").bounding_box()["y"] < 500
+def test_page_says_what_it_is_for_and_offers_what_the_model_can_do(page):
+    for text in ("Watch a language model", "The speed dial", "The same seed", "drawn again in each step"):
+        expect(page.get_by_text(text)).to_be_visible()
+    page.get_by_label("Sampler").click()
+    offered = [text.strip("✓ \n") for text in page.get_by_role("option").all_inner_texts()]
+    assert sorted(offered) == ["ancestral", "basic", "hybrid", "jump", "sampling"]
+    page.get_by_role("option", name="hybrid").click()
+    expect(page.get_by_text("The paper's choice")).to_be_visible()
 
 
 def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     page.get_by_label("Seed").fill("5")
     page.get_by_label("number input for Most new tokens").fill("64")
     choose(page, "basic")
-    write(page, "One day, Sue", 40, re.compile(r"Step \d\d"))
+    write(page, "One day, Sue", re.compile(r"Step \d"), rate=2)
     shades = page.locator("#canvas .new").evaluate_all("spans => spans.map(span => span.style.background)")
     photograph(page, "forming")
     assert len(set(shades)) > 5
-    expect(page.locator("#canvas .step")).to_have_text("Done in 40 steps")
-    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 40, "max_new_tokens": 64}
+    expect(page.locator("#canvas .step")).to_have_text("Done in 32 steps")
+    settings = {"seed": 5, "sampler": "basic", "tokens_per_step": 2, "max_new_tokens": 64}
     [expected] = pipeline("kl-flow-generation")("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
     assert page.locator("#canvas .text").text_content() == expected["generated_text"]
-    photograph(page, "continued")
 
 
-def test_gap_is_filled_and_markup_stays_text(page):
-    write(page, f"{MARKUP} Once upon a <mask>, there was a cat.", 7, "Done in 7 steps")
+def test_gap_is_filled_at_the_shown_pace_and_a_click_takes_another_fill(page):
+    choose(page, "sampling")
+    write(page, f"{MARKUP} Tom lost his <mask>.", "Done in 4 steps", rate=4)
+    expect(page.get_by_label("number input for Most new tokens")).to_be_hidden()
+    fills = page.locator("#alternatives label:visible")
+    expect(fills).to_have_count(5)
+    other = fills.filter(has=page.locator("input:not(:checked)")).last
+    fill = re.sub(r"\s+\(\S+\)$", "", other.inner_text().strip()).replace("(nothing)", "")
+    other.click()
+    expect(page.locator("#result textarea")).to_have_value(re.compile(rf"Tom lost his {re.escape(fill)}\.$"))
+    photograph(page, "alternatives")
     shown = page.locator("#canvas .text")
-    photograph(page, "markup")
-    assert shown.text_content().startswith(f"{MARKUP} Once upon a") and "<mask>" not in shown.text_content()
-    assert shown.locator(":not(.new)").count() == 0 and page.title() == "KL-Flow"
+    assert shown.text_content() == page.locator("#result textarea").input_value()
+    assert shown.text_content().startswith(MARKUP) and page.title() == "KL-Flow"
+    assert shown.locator(":not(.new)").count() == 0
 
 
-def test_prompt_that_is_too_long_is_explained_and_kept(page):
-    write(page, "word " * 600, 4, "Not written")
-    photograph(page, "error")
-    expect(page.locator("#canvas .error")).to_contain_text("this model holds")
+def test_warnings_and_errors_are_shown_and_advise_no_flag(page):
+    write(page, "Tom has a [MASK].", "Done", rate=16)
+    expect(page.locator("#canvas .warning")).to_have_text("[MASK] is read as text: <mask> marks a gap.")
+    write(page, "word " * 600, "Not written")
+    expect(page.locator("#canvas .error")).to_have_text(re.compile(r"this model holds \d+\. Shorten it\.$"))
     expect(page.get_by_label("Your text")).to_have_value("word " * 600)
 
 
-def test_stop_frees_the_page_for_the_next_text(page):
-    write(page, "Tom", 128, "Step ")
+def test_write_replaces_a_run_and_one_stop_ends_all_and_keeps_the_text(page):
+    page.get_by_label("number input for Most new tokens").fill("500")
+    write(page, "Tom", "Step ", rate=1)
+    page.get_by_label("Your text").fill("Sue")
+    page.get_by_role("button", name="Write").dblclick()
+    expect(page.locator("#canvas .text")).to_have_text(re.compile("^Sue."))
     page.get_by_role("button", name="Stop").click()
     expect(page.locator("#canvas .step")).to_contain_text("Stopped at step")
-    write(page, "Sue <mask>.", 3, "Done in 3 steps")
+    page.wait_for_timeout(700)
+    assert "Stopped at step" in page.locator("#canvas .step").text_content()
+    assert page.locator("#result textarea").input_value() == page.locator("#canvas .text").text_content()
 
 
 @pytest.mark.parametrize("width", [375, 1200])
@@ -148,6 +171,54 @@ def test_code_tab_explains_a_missing_gap_and_a_parent_that_cannot_be_downloaded(
         expect(page.locator("#code-canvas .error")).to_contain_text(cause)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     page.get_by_role("tab", name="Text").click()
+
+
+@pytest.fixture(scope="module")
+def lanes_page(page):
+    """On a phone. Its Code tab gets the story model, once the test lets the download end."""
+    downloaded = threading.Event()
+    for_code = pipeline("kl-flow-generation")
+    lanes = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)
+    blocks = build_page(lanes, "bundled-lanes", True, lambda: downloaded.wait(60) and for_code)
+    tab = page.context.browser.new_page(viewport={"width": 375, "height": 860})
+    tab.goto(serve(blocks, "127.0.0.1", free_port()))
+    expect(tab.locator("#canvas .step")).to_have_text("Ready")
+    yield tab, downloaded, for_code
+    tab.close()
+    blocks.close(verbose=False)
+
+
+def test_lanes_grow_side_by_side_and_their_slider_is_hidden_for_gaps(lanes_page):
+    page = lanes_page[0]
+    write(page, "One day, a little fox found a shiny key.", re.compile(r"Step [12]\d"))
+    assert page.locator("#canvas .lane").count() > 1
+    photograph(page, "lanes")
+    expect(page.locator("#canvas .step")).to_contain_text("Done in")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    expect(page.get_by_label("number input for Lanes")).to_be_visible()
+    page.get_by_label("Your text").fill("Tom <mask>.")
+    expect(page.get_by_label("number input for Lanes")).to_be_hidden()
+    expect(shown_sliders(page)).to_have_count(1)
+
+
+def test_code_tab_shows_its_download_can_be_stopped_and_marks_an_empty_fill(lanes_page):
+    page, downloaded, pipe = lanes_page
+    page.get_by_role("tab", name="Code").click()
+    page.get_by_label("Your Python code").fill("def f():\n    return " + "one + " * 12 + "<mask>")
+    status = page.locator("#code-canvas .step")
+    page.get_by_role("button", name="Fill the gaps").click()
+    expect(status).to_contain_text("it is downloaded")
+    page.get_by_role("button", name="Stop").click()
+    expect(status).to_have_text("Stopped before the first step")
+    pipe.generation_config.update(suppress_tokens=list(range(1, pipe.model.config.vocab_size)), max_gap_tokens=2)
+    downloaded.set()
+    page.get_by_role("button", name="Fill the gaps").click()
+    expect(status).to_have_text("The model left the text as it is")
+    expect(page.locator("#code-canvas .empty")).to_be_visible()
+    photograph(page, "code")
+    for selector in ("#code-canvas .text", "#code textarea"):  # a long line scrolls, and does not wrap
+        assert page.locator(selector).evaluate("each => each.scrollWidth > each.clientWidth")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
 def test_port_in_use_is_explained(server, capsys):

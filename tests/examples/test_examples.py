@@ -14,7 +14,7 @@ from hf_klflow import BUNDLED_LANES_MODEL, BUNDLED_MODEL, KLFlowConfig, KLFlowMo
 from hf_klflow.data import load_data
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-WITH_THEIR_OWN_TESTS = {"answer_with_teacher", "convert", "train_left_to_right", "write_with_teacher"}
+WITH_THEIR_OWN_TESTS = {"answer_with_teacher", "convert", "tour", "train_left_to_right", "write_with_teacher"}
 CASES = {
     "train_text": ([], "", {"answer_tokens": False}),
     "tune_instructions": ([], "{'role': 'assistant', 'content':", {"answer_tokens": True}),
@@ -99,3 +99,12 @@ def test_a_teacher_finishes_each_opening_as_it_would_alone(tmp_path):
     for text in (texts[0], texts[-1]):  # the last has gone on after others left the batch
         ids = torch.tensor([[0, *tokenizer.encode(text, add_special_tokens=False), 0]])
         assert teacher(ids).logits[0, 8:-1].argmax(-1).equal(ids[0, 9:])
+
+
+def test_tour_runs_what_it_can_offline_and_says_what_it_left_out(capsys):
+    tour = runpy.run_path(str(EXAMPLES / "tour.py"))["main"]
+    tour.__globals__["OPENING"] = "They were happy. The end."
+    tour()
+    shown = capsys.readouterr().out
+    assert len(re.findall(r"^== .*?^\(\d+\.\d s\)$", shown, re.MULTILINE | re.DOTALL)) == 3
+    assert re.findall(r"Left out.*needs (\S+)\.", shown)[1] == "HuggingFaceTB/SmolLM2-135M-Instruct"
