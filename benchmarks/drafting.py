@@ -3,8 +3,8 @@
     python benchmarks/drafting.py calls --data runs/prompts/test.jsonl --output out.json bundled-drafter lookup
     python benchmarks/drafting.py time --data runs/prompts/test.jsonl --output out.json bundled-drafter lookup
 
-The prompts are those of examples/recipes/drafter/prompts.py. The text does not depend on the drafter. So for `calls` the
-parent answers once, in float32, and each drafter then goes through that answer round by round, as it would in a run.
+The prompts are those of examples/recipes/drafter/prompts.py. The text does not depend on the drafter. So for `calls`
+the parent answers once, in float32, and each drafter then goes through that answer round by round, as in a run.
 For `time`, all rows take turns at each prompt. No length is forced, but an answer is cut at 160 tokens.
 """
 

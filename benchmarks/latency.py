@@ -94,7 +94,7 @@ def story(rounds: int = 5) -> dict[str, object]:
     rates = (1, 2, 4, 8)
     seeds = {rate: itertools.count() for rate in rates}
     jobs = [lambda rate=rate: pipe("", seed=next(seeds[rate]), tokens_per_step=rate) for rate in rates]
-    return dict(zip((f"{rate} tokens a step" for rate in rates), race(jobs, rounds, jobs[-1:]), strict=True))
+    return dict(zip((f"{rate} lanes" for rate in rates), race(jobs, rounds, jobs[-1:]), strict=True))
 
 
 def first_text(*arguments: str) -> float:

@@ -26,6 +26,7 @@ CODE = """def unique(items):
     return seen"""
 QUESTION = "Write a Python function that checks whether a number is even."
 OPENING = "One day, a little fox found a shiny key."
+STORY_TOKENS = 80
 
 
 def can_be_had(name: str) -> bool:
@@ -95,9 +96,9 @@ def main() -> None:
         chat()
     else:
         left_out.append(f"the chat answer with and without the drafter, which needs {CHAT_PARENT}")
-    for title, settings in (("with its default settings", {}), ("at 4 tokens a step", {"tokens_per_step": 4})):
-        with timed(f"The paper's flow on a tiny story model, {title}"):
-            print(stories(OPENING, seed=0, **settings)[0]["generated_text"])
+    for rate in (1, 4):
+        with timed(f"The paper's flow on a tiny story model, at {rate} token{'s' * (rate > 1)} a step"):
+            print(stories(OPENING, seed=0, tokens_per_step=rate, max_new_tokens=STORY_TOKENS)[0]["generated_text"])
     for what in left_out:
         print(f"\nLeft out, since the model could not be downloaded: {what}.")
 

@@ -30,9 +30,10 @@ def run(args: argparse.Namespace) -> None:
         own = {"model": name, "tokenizer": args.tokenizer if name == args.model else None}
         return load_pipeline(argparse.Namespace(**vars(args) | own))
 
+    for_flow = load("bundled-flow") if args.model == "bundled-lanes" else None
     knows_no_code = args.model in BUNDLED and args.model != "bundled-infill"
     for_code = functools.cache(lambda: load("bundled-infill")) if knows_no_code else None
-    page = build_page(load(args.model), args.model, args.model in BUNDLED, for_code)
+    page = build_page(load(args.model), args.model, args.model in BUNDLED, for_code, for_flow)
     try:
         address = serve(page, args.host, args.port)
     except OSError as error:

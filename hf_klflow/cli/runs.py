@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import datasets
 import torch
@@ -99,7 +99,7 @@ def add_run_arguments(parser: argparse.ArgumentParser, for_drafter: bool = False
     parser.set_defaults(parser=parser)
 
 
-def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, object]:
+def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 

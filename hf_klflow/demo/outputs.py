@@ -1,7 +1,7 @@
 """What both tabs show of a run: the canvas, the other fills of each gap, and the result."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hf_klflow.common.extras import require
 from hf_klflow.demo.canvas import canvas_html
@@ -73,6 +73,6 @@ class Outputs:
                 yield self.gr.skip()
 
         outputs = [self.canvas, self.result, *self.choices]
-        together = {"trigger_mode": "multiple", "concurrency_limit": None, **QUIET}
+        together: dict[str, Any] = {"trigger_mode": "multiple", "concurrency_limit": None, **QUIET}
         self.gr.on(triggers, show, [self.visitor, *controls], outputs, **together)
         stop.click(Visitor.stop, self.visitor, **together)

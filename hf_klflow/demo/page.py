@@ -20,6 +20,7 @@ PURPOSE = (
     "<p>Watch a language model write many tokens at once, or let it fill the gaps in your text or code. "
     "Each step is one call of its network.</p>"
 )
+SECOND_MODEL = "<p>Every sampler but lanes uses bundled-flow, which is better at gaps.</p>"
 CODE_MODEL = "<p>This tab uses bundled-infill. Its first fill downloads ModernBERT, which has 600 MB.</p>"
 
 
@@ -30,15 +31,19 @@ def _introduction(pipe: KLFlowPipeline, name: str) -> str:
 
 
 def build_page(
-    pipe: KLFlowPipeline, name: str, examples: bool, for_code: Callable[[], KLFlowPipeline] | None = None
+    pipe: KLFlowPipeline,
+    name: str,
+    examples: bool,
+    for_code: Callable[[], KLFlowPipeline] | None = None,
+    for_flow: KLFlowPipeline | None = None,
 ) -> "Blocks":
-    """What `for_code` loads takes the place of `pipe` for code."""
+    """What `for_code` loads takes the place of `pipe` for code, and `for_flow` for any sampler but lanes."""
     gr = require("gradio", "demo")
     with gr.Blocks(title="KL-Flow", analytics_enabled=False) as page:
         gr.HTML("<h1>KL-Flow</h1>" + PURPOSE)
         with gr.Tab("Text"):
-            gr.HTML(_introduction(pipe, name))
-            add_text_tab(pipe, examples)
+            gr.HTML(_introduction(pipe, name) + SECOND_MODEL * (for_flow is not None))
+            add_text_tab(pipe, examples, for_flow)
         if for_code or fills_gaps(pipe.model):
             with gr.Tab("Code"):
                 gr.HTML(CODE_MODEL if for_code else _introduction(pipe, name))

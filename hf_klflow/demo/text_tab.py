@@ -76,22 +76,27 @@ def _hint(model: KLFlowModel) -> str:
     return gaps if only_fills_gaps(model) else f"Type {task}. {gaps}"
 
 
-def add_text_tab(pipe: KLFlowPipeline, examples: bool) -> None:
+def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline | None) -> None:
     gr = require("gradio", "demo")
     model = pipe.model
     usual = _saved_values(model)
-    samplers = samplers_of(model)
+    writers = dict.fromkeys(samplers_of(model), pipe)
+    if for_flow:
+        writers |= dict.fromkeys(samplers_of(for_flow.model), for_flow)
+        usual["num_inference_steps"] = for_flow.generation_config.num_inference_steps
+    samplers = list(writers)
     chooses = not only_fills_gaps(model)
 
     def write(run: Run, text: str, sampler: str, seed: int | None, *values: int) -> Iterator[View]:
+        writer = writers[sampler]
         chosen = dict(zip(SLIDERS, values, strict=True))
-        shown = {name: chosen[name] for name in _applying(model, text, sampler)}
+        shown = {name: chosen[name] for name in _applying(writer.model, text, sampler)}
         settings: dict[str, object] = {"tokens_per_step" if name == "lanes" else name: shown[name] for name in shown}
-        if shown.get("max_new_tokens") == model.generation_config.max_new_tokens:  # it then ends with a sentence
+        if shown.get("max_new_tokens") == writer.generation_config.max_new_tokens:  # it then ends with a sentence
             settings.pop("max_new_tokens", None)
-        if sampler != samplers[0]:  # naming a sampler may imply a top_k
+        if sampler != writer.generation_config.sampler:  # naming a sampler may imply a top_k
             settings["sampler"] = sampler
-        yield from run.views(lambda: pipe, text, {**settings, "seed": seed})
+        yield from run.views(lambda: writer, text, {**settings, "seed": seed})
 
     def slider(name: str) -> "Slider":
         label, about, most = SLIDERS[name]
@@ -99,8 +104,13 @@ def add_text_tab(pipe: KLFlowPipeline, examples: bool) -> None:
         return gr.Slider(1, max(2, usual[name], most), usual[name], label=label, info=about, **options)
 
     def show_controls(text: str, sampler: str) -> list[object]:
-        shown = _applying(model, text, sampler)
+        shown = _applying(writers[sampler].model, text, sampler)
         return [gr.update(info=SAMPLER_HELP[sampler]), *(gr.update(visible=name in shown) for name in SLIDERS)]
+
+    def suit_sampler(text: str, sampler: str) -> object:
+        if for_flow and sampler == "lanes" and GAP_MARKER in text:
+            return for_flow.generation_config.sampler
+        return gr.skip()
 
     with gr.Row():  # on a phone the columns stack, so the text comes right under its button
         with gr.Column(scale=3, min_width=280):
@@ -120,3 +130,4 @@ def add_text_tab(pipe: KLFlowPipeline, examples: bool) -> None:
     outputs.connect([go.click, text.submit], stop, [text, sampler, seed, *sliders], write)
     changes = [text.change, sampler.change]
     gr.on(changes, show_controls, [text, sampler], [sampler, *sliders], trigger_mode="always_last", **QUIET)
+    text.change(suit_sampler, [text, sampler], sampler, trigger_mode="always_last", **QUIET)

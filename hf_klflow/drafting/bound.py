@@ -2,6 +2,7 @@
 
 import torch.nn.functional as F
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from hf_klflow.drafting.configuration import KLFlowDrafterConfig
 from hf_klflow.drafting.network import DraftLayer
@@ -15,7 +16,7 @@ NARROWEST_PACKED = 128  # a narrower drafter gains nothing
 class Head:
     """Some rows of the parent's head, as a function from last states to logits."""
 
-    def __init__(self, head: nn.Module, ids: Tensor, scale: float, like: Tensor) -> None:
+    def __init__(self, head: nn.Linear, ids: Tensor, scale: float, like: Tensor) -> None:
         self.ids = ids
         index = ids.to(head.weight.device)
         self.weight = head.weight.detach()[index].to(like) * scale
@@ -27,7 +28,7 @@ class Head:
 
 
 class Bound:
-    def __init__(self, config: KLFlowDrafterConfig, layer: DraftLayer, parent: nn.Module) -> None:
+    def __init__(self, config: KLFlowDrafterConfig, layer: DraftLayer, parent: PreTrainedModel) -> None:
         self.config = config
         self.layer = layer
         self.like = layer.standardize_states.mean  # for its device and dtype

@@ -3,7 +3,7 @@
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -103,7 +103,7 @@ class KLFlowDrafter(PreTrainedModel):
         if missing := sorted(info["missing_keys"]):
             raise ValueError(f"The drafter at {name} lacks {len(missing)} weights ({', '.join(missing[:3])}).")
         inherit_card(drafter, name)
-        return (drafter, info) if wants_info else drafter
+        return cast(Self, (drafter, info)) if wants_info else drafter
 
     def save_pretrained(self, save_directory: Source, push_to_hub: bool = False, **kwargs: object) -> None:
         """As for any model. A save that fails leaves what the folder held."""
@@ -151,7 +151,7 @@ class KLFlowDrafter(PreTrainedModel):
         generation_config: GenerationConfig,
         num_draft_tokens: int | None = None,
         tokenizer: object = None,
-        **model_kwargs: object,
+        **model_kwargs: Tensor,
     ) -> Tensor | GenerateDecoderOnlyOutput:
         """Pass this to a causal model's `generate` as `custom_generate`. With the same seed, the tokens are the same.
 
@@ -172,8 +172,9 @@ class KLFlowDrafter(PreTrainedModel):
             sent = texts.start
             for rows in write_in_rounds(texts, parent, first, guesser, pace, positions_of(model)):
                 calls += len(rows)
-                for column in range(sent, texts.final_length) if streamer is not None else ():
-                    streamer.put(texts.ids[:, column].to("cpu", copy=True))
+                if streamer is not None:
+                    for column in range(sent, texts.final_length):
+                        streamer.put(texts.ids[:, column].to("cpu", copy=True))
                 sent = texts.final_length
         finally:  # also after an error, or whoever reads from the streamer would wait for ever
             if streamer is not None:

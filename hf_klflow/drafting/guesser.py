@@ -81,7 +81,8 @@ class NetworkGuesser(Guesser):
         self.tokens[added[:, 0], added[:, 1]] = added[:, 2:]
         self.keys_and_values[added[:, 0], added[:, 1]] = self.drafter.layer.keys_and_values(entries)
         text = torch.cat([self.tokens[:, :1, 0], self.tokens[:, :length, 1]], 1)
-        context = Context(text, *self.keys_and_values[:, :length].chunk(2, -1), self.tokens[:, :length, 2])
+        keys, values = self.keys_and_values[:, :length].chunk(2, -1)
+        context = Context(text, keys, values, self.tokens[:, :length, 2])
         return entries[lasts, None], context, Relations.of(text, added[lasts, 1:2])
 
     def guesses(self, texts: Sequence[list[int]], choose: Choose, most: int) -> Iterator[Guess]:

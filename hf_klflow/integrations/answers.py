@@ -83,6 +83,7 @@ class Answer(BaseStreamer):
         self.codec = codec
         self.sent: dict[str, int] = {}  # characters of each field
         self.ended = False
+        self.key: Hashable
         self.restart_alone()
         # A logits processor or a time limit applies to its whole batch, and gaps are searched for one by one.
         if not (job.adjusts_logits or job.settings.max_time or prompt.is_gap):
@@ -90,7 +91,7 @@ class Answer(BaseStreamer):
 
     def restart_alone(self) -> None:
         """Written again, an answer sends only what it has not sent yet."""
-        self.key: Hashable = object()
+        self.key = object()
         self.splitter = reasoning_splitter(self.codec, self.prompt.item)
         self.tokens: list[int] = []
         self.saw_prompt = False

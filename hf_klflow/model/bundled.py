@@ -14,7 +14,7 @@ BUNDLED = {
 }
 DRAFTER = "bundled-drafter"
 BUNDLED_DRAFTER = str(ASSETS / "drafter")
-DEFAULT = "bundled-flow"  # for the pipeline and every command, when no model is named
+DEFAULT = "bundled-lanes"  # for the pipeline and every command, when no model is named
 _IN_THE_PACKAGE = re.compile(r"(?:^|[/\\])hf_klflow[/\\]assets[/\\](\w+)[/\\]?$")
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from hf_klflow.model.modeling_klflow import KLFlowModel
@@ -32,7 +32,7 @@ def peak_flops(device: torch.device) -> float | None:
     return next((flops for part, flops in PEAK_FLOPS.items() if part in name), None)
 
 
-def _block_matrices(model: KLFlowModel) -> list[nn.Parameter]:
+def _block_matrices(model: KLFlowModel) -> list[Tensor]:
     """Those that every token passes through. The time's are applied once for each sequence."""
     head = model.get_output_embeddings()
     return [

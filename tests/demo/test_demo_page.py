@@ -15,7 +15,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from transformers import pipeline
 
-from hf_klflow import BUNDLED_LANES_MODEL
+from hf_klflow import BUNDLED_FLOW_MODEL, BUNDLED_LANES_MODEL
 from hf_klflow.cli import main
 from hf_klflow.demo.page import build_page, serve
 
@@ -75,10 +75,10 @@ def choose(page, sampler):
     page.get_by_role("option", name=sampler).click()
 
 
-def write(page, text, until, rate=None):
+def write(page, text, until, steps=None):
     page.get_by_label("Your text").fill(text)
-    if rate:
-        page.get_by_label("number input for Tokens a step").fill(str(rate))
+    if steps:
+        page.get_by_label("number input for Steps").fill(str(steps))
     page.get_by_role("button", name="Write").click()
     expect(page.locator("#canvas .step")).to_contain_text(until)
 
@@ -99,11 +99,11 @@ def test_server_listens_on_loopback_alone_with_analytics_off(server, page):
 
 
 def test_page_says_what_it_is_for_and_offers_what_the_model_can_do(page):
-    for text in ("Watch a language model", "The speed dial", "The same seed", "drawn again in each step"):
+    for text in ("Watch a language model", "How many sentences", "The same seed", "each from left to right"):
         expect(page.get_by_text(text)).to_be_visible()
     page.get_by_label("Sampler").click()
     offered = [text.strip("✓ \n") for text in page.get_by_role("option").all_inner_texts()]
-    assert sorted(offered) == ["ancestral", "basic", "hybrid", "jump", "sampling"]
+    assert sorted(offered) == ["ancestral", "basic", "hybrid", "jump", "lanes", "sampling"]
     page.get_by_role("option", name="hybrid").click()
     expect(page.get_by_text("The paper's choice")).to_be_visible()
 
@@ -112,20 +112,22 @@ def test_text_forms_in_colour_and_ends_as_the_pipeline_writes_it(page):
     page.get_by_label("Seed").fill("5")
     page.get_by_label("number input for Most new tokens").fill("64")
     choose(page, "basic")
-    write(page, "One day, Sue", re.compile(r"Step \d"), rate=2)
+    write(page, "One day, Sue", re.compile(r"Step \d"), steps=32)
     shades = page.locator("#canvas .new").evaluate_all("spans => spans.map(span => span.style.background)")
     photograph(page, "forming")
     assert len(set(shades)) > 5
     expect(page.locator("#canvas .step")).to_have_text("Done in 32 steps")
-    settings = {"seed": 5, "sampler": "basic", "tokens_per_step": 2, "max_new_tokens": 64}
-    [expected] = pipeline("kl-flow-generation")("One day, Sue", **settings)
+    settings = {"seed": 5, "sampler": "basic", "num_inference_steps": 32, "max_new_tokens": 64}
+    [expected] = pipeline("kl-flow-generation", model=BUNDLED_FLOW_MODEL)("One day, Sue", **settings)
     expect(page.locator("#result textarea")).to_have_value(expected["generated_text"])
     assert page.locator("#canvas .text").text_content() == expected["generated_text"]
 
 
 def test_gap_is_filled_at_the_shown_pace_and_a_click_takes_another_fill(page):
-    choose(page, "sampling")
-    write(page, f"{MARKUP} Tom lost his <mask>.", "Done in 4 steps", rate=4)
+    choose(page, "lanes")
+    page.get_by_label("Your text").fill("<mask>")
+    expect(page.get_by_label("Sampler")).to_have_value("sampling")
+    write(page, f"{MARKUP} Tom lost his <mask>.", "Done in 4 steps", steps=4)
     expect(page.get_by_label("number input for Most new tokens")).to_be_hidden()
     fills = page.locator("#alternatives label:visible")
     expect(fills).to_have_count(5)
@@ -141,7 +143,7 @@ def test_gap_is_filled_at_the_shown_pace_and_a_click_takes_another_fill(page):
 
 
 def test_warnings_and_errors_are_shown_and_advise_no_flag(page):
-    write(page, "Tom has a [MASK].", "Done", rate=16)
+    write(page, "Tom has a [MASK].", "Done", steps=2)
     expect(page.locator("#canvas .warning")).to_have_text("[MASK] is read as text: <mask> marks a gap.")
     write(page, "word " * 600, "Not written")
     expect(page.locator("#canvas .error")).to_have_text(re.compile(r"this model holds \d+\. Shorten it\.$"))
@@ -150,7 +152,7 @@ def test_warnings_and_errors_are_shown_and_advise_no_flag(page):
 
 def test_write_replaces_a_run_and_one_stop_ends_all_and_keeps_the_text(page):
     page.get_by_label("number input for Most new tokens").fill("500")
-    write(page, "Tom", "Step ", rate=1)
+    write(page, "Tom", "Step ", steps=128)
     page.get_by_label("Your text").fill("Sue")
     page.get_by_role("button", name="Write").dblclick()
     expect(page.locator("#canvas .text")).to_have_text(re.compile("^Sue."))
@@ -177,7 +179,7 @@ def test_code_tab_explains_a_missing_gap_and_a_parent_that_cannot_be_downloaded(
 def lanes_page(page):
     """On a phone. Its Code tab gets the story model, once the test lets the download end."""
     downloaded = threading.Event()
-    for_code = pipeline("kl-flow-generation")
+    for_code = pipeline("kl-flow-generation", model=BUNDLED_FLOW_MODEL)
     lanes = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)
     blocks = build_page(lanes, "bundled-lanes", True, lambda: downloaded.wait(60) and for_code)
     tab = page.context.browser.new_page(viewport={"width": 375, "height": 860})
@@ -190,6 +192,7 @@ def lanes_page(page):
 
 def test_lanes_grow_side_by_side_and_their_slider_is_hidden_for_gaps(lanes_page):
     page = lanes_page[0]
+    page.get_by_label("number input for Lanes").fill("5")
     write(page, "One day, a little fox found a shiny key.", re.compile(r"Step [12]\d"))
     assert page.locator("#canvas .lane").count() > 1
     photograph(page, "lanes")

@@ -103,7 +103,7 @@ def test_a_teacher_finishes_each_opening_as_it_would_alone(tmp_path):
 
 def test_tour_runs_what_it_can_offline_and_says_what_it_left_out(capsys):
     tour = runpy.run_path(str(EXAMPLES / "tour.py"))["main"]
-    tour.__globals__["OPENING"] = "They were happy. The end."
+    tour.__globals__["STORY_TOKENS"] = 8
     tour()
     shown = capsys.readouterr().out
     assert len(re.findall(r"^== .*?^\(\d+\.\d s\)$", shown, re.MULTILINE | re.DOTALL)) == 3

@@ -7,14 +7,15 @@ from transformers import AutoModel, AutoTokenizer, pipeline
 
 import hf_klflow
 from hf_klflow import BUNDLED_LANES_MODEL, KLFlowModel
-from hf_klflow.cli import main
+from hf_klflow.cli import _parse, main
+from hf_klflow.cli.generate import choose_model
 from hf_klflow.evaluation.timing import counting_calls
 from hf_klflow.model.bundled import BUNDLED
 
 
 @pytest.fixture(scope="module")
 def pipe():
-    return pipeline("kl-flow-generation")
+    return pipeline("kl-flow-generation", model=hf_klflow.BUNDLED_FLOW_MODEL)
 
 
 @pytest.mark.parametrize("name", BUNDLED)
@@ -23,8 +24,17 @@ def test_bundled_model_is_under_12_mb_and_has_a_name_in_python(name):
     assert getattr(hf_klflow, f"{name.upper().replace('-', '_')}_MODEL") == BUNDLED[name]
 
 
-def test_default_model_follows_the_flow_at_several_tokens_a_call(pipe):
-    assert (pipe.model.name_or_path, pipe.generation_config.sampler) == (hf_klflow.BUNDLED_FLOW_MODEL, "sampling")
+def test_pipeline_and_all_commands_have_one_default_model_which_puts_quality_first():
+    pipe = pipeline("kl-flow-generation")
+    assert (pipe.model.name_or_path, pipe.generation_config.tokens_per_step) == (BUNDLED_LANES_MODEL, 1)
+    for command in ("generate", "serve", "demo", "eval likelihood --data=x"):
+        args = _parse(command.split())
+        if "drafter" in args:
+            choose_model(args)
+        assert args.model == "bundled-lanes"
+
+
+def test_flow_model_writes_several_tokens_a_call(pipe):
     with counting_calls(pipe.model.backbone) as calls:
         records = pipe(["One day, a little fox"] * 4, seed=0, return_full_text=False)
     assert sum(len(pipe.tokenizer.encode(record["generated_text"])) for [record] in records) > 3.5 * len(calls)
@@ -57,7 +67,7 @@ def test_fills_are_short_and_use_the_context(pipe):
         return [record["fills"][0] for record in records]
 
     assert fills(pipeline("kl-flow-generation", model=hf_klflow.BUNDLED_MODEL)).count("time") >= 5
-    assert all(fill.startswith("time") for fill in fills(pipe))  # the default may run on into its stock opening
+    assert all(fill.startswith("time") for fill in fills(pipe))  # this one may run on into its stock opening
 
 
 def test_pipeline_can_be_shown_in_a_notebook(pipe):
@@ -67,7 +77,7 @@ def test_pipeline_can_be_shown_in_a_notebook(pipe):
 def test_lanes_model_writes_whole_stories_at_several_tokens_a_call():
     pipe, calls = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL), []
     pipe.model.backbone.register_forward_hook(lambda *_: calls.append(None))
-    texts = [record["generated_text"] for [record] in pipe(["One day, a little fox"] * 6, seed=0)]
+    texts = [record["generated_text"] for [record] in pipe(["One day, a little fox"] * 6, seed=0, tokens_per_step=5)]
     assert len(set(texts)) == 6 and all(text.rstrip('"”')[-1] in ".!?" for text in texts)
     assert sum(len(pipe.tokenizer.encode(text)) for text in texts) > 2.5 * len(calls)
 

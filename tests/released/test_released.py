@@ -1,5 +1,6 @@
 """The two promises: programs written against a release keep working, and what it stored opens whole."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -50,6 +51,9 @@ def test_stored_weights_give_the_same_logits_loss_and_seeded_text(release, name)
 @pytest.mark.parametrize("name", ["converted", "converted-adapter", "bundled-lanes"])
 def test_stored_conversion_gives_the_same_in_lanes_too(release, name, monkeypatch):
     monkeypatch.chdir(release)  # the adapter names its parent by a relative path
+    if name == "bundled-lanes":  # with the settings that it had then
+        earlier = {"tokens_per_step": 5, "temperature": 0.75, "repetition_penalty": 1.0}
+        monkeypatch.setattr(record, "pipeline", functools.partial(record.pipeline, **earlier))
     assert_same(record.behaviour_in_lanes(BUNDLED_LANES_MODEL if name == "bundled-lanes" else name), release, name)
 
 

@@ -1,5 +1,7 @@
 """Attention for one new token of each row. PyTorch's own CPU kernel takes five to nine times as long for it in bf16."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
@@ -15,7 +17,8 @@ def _attend(
     is_plain = attention_mask is None or attention_mask.dtype == torch.bool
     if length > 1 or not is_plain or kwargs.get("dropout"):
         return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **kwargs)
-    scores = (query.reshape(rows, key.shape[1], -1, size) @ key.mT).float() * (kwargs.get("scaling") or size**-0.5)
+    scale = cast(float, kwargs.get("scaling") or size**-0.5)
+    scores = (query.reshape(rows, key.shape[1], -1, size) @ key.mT).float() * scale
     if attention_mask is not None:
         scores.masked_fill_(~attention_mask, -torch.inf)
     return (scores.softmax(-1).to(value.dtype) @ value).view(rows, 1, heads, -1), None

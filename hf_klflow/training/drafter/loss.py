@@ -61,7 +61,8 @@ class DraftLoss:
         self.head = bound.head_for(self.ids)
         columns = torch.searchsorted(self.ids, text[:, 1:].contiguous())
         entries = self.layer.entries(states, bound.embed(text[:, 1:]))
-        self.context = Context(text, *self.layer.keys_and_values(entries).chunk(2, -1), columns)
+        keys, values = self.layer.keys_and_values(entries).chunk(2, -1)
+        self.context = Context(text, keys, values, columns)
 
         self.lengths = upload([answer.guessable for answer in answers], device)[:, None]
         self.temperatures = upload([answer.temperature for answer in answers], device, torch.float32)[:, None, None]

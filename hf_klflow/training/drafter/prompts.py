@@ -1,6 +1,7 @@
 """From a row of a dataset to the tokens that the parent is to answer."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from transformers import PreTrainedTokenizerBase
 from transformers.utils import logging
@@ -22,7 +23,7 @@ class PromptEncoder:
         self.longest = longest
 
     def __call__(self, row: object, number: int) -> list[int]:
-        fields = row if isinstance(row, Mapping) else {"prompt": row}
+        fields: Mapping[str, Any] = row if isinstance(row, Mapping) else {"prompt": row}
         column = next((name for name in COLUMNS if fields.get(name) is not None), None)
         if column is None:
             raise ValueError(f"Row {number} has the columns {list(fields)}, and needs one of {', '.join(COLUMNS)}.")

@@ -6,12 +6,12 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, SequentialSampler, Subset
-from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainingArguments, set_seed
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainerControl, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
 from hf_klflow.common.checks import check_integer, check_number
@@ -30,7 +30,7 @@ from hf_klflow.training.drafter.loss import DraftLoss
 from hf_klflow.training.drafter.parent import as_parent, evaluating, logit_scale
 from hf_klflow.training.drafter.prompts import PromptEncoder
 from hf_klflow.training.drafter.replay import Replay
-from hf_klflow.training.loop.run import SMALLER_BATCHES, RunTrainer
+from hf_klflow.training.loop.run import SMALLER_BATCHES, Batch, RunTrainer
 from hf_klflow.training.reports.model_card import Names
 
 LEARNING_RATE = 0.002
@@ -44,7 +44,13 @@ NOT_FOR_DRAFTERS = {
     *("fsdp", "deepspeed", "torch_compile", "activation_checkpointing", "gradient_checkpointing"),
 }
 
-Prompts = Sequence[object] | Dataset
+
+class Prompts(Protocol):
+    """A list or a `Dataset`."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> object: ...
 
 
 class KLFlowDrafterTrainer(RunTrainer):
@@ -65,6 +71,7 @@ class KLFlowDrafterTrainer(RunTrainer):
 
     loss_is_scaled_for_ga = True
     model: KLFlowDrafter
+    control: TrainerControl
     _less_memory = f"{SMALLER_BATCHES} A lower --answer-batch-size or --max-length, and --load-in-4bit, help too."
 
     def __init__(
@@ -112,7 +119,7 @@ class KLFlowDrafterTrainer(RunTrainer):
         drafter.config.check_parent(self.parent)
         ends = self.parent.generation_config.eos_token_id
         ends = [*(ends if isinstance(ends, list) else [ends]), getattr(tokenizer, "eos_token_id", None)]
-        self.writer = Writer(self.parent, drafter.config.parent_layers, {*ends} - {None}, max_new_tokens, length)
+        self.writer = Writer(self.parent, drafter.config.parent_layers or [], {*ends} - {None}, max_new_tokens, length)
         batch_size = args.per_device_train_batch_size
         self.answer_batch_size = answer_batch_size
         group_size = answer_batch_size * max(1, min(SORTED_BATCHES, answers_in_memory // answer_batch_size))
@@ -183,8 +190,8 @@ class KLFlowDrafterTrainer(RunTrainer):
         return Bound(self.model.config, self.model.layer, self.parent)
 
     def get_batch_samples(
-        self, epoch_iterator: Iterator[dict[str, Any]], num_batches: int, device: torch.device
-    ) -> tuple[list[dict[str, Any]], Tensor | None]:
+        self, epoch_iterator: Iterator[Batch], num_batches: int, device: torch.device
+    ) -> tuple[list[Batch], Tensor | None]:
         """Each batch of one update, and their guessable tokens, as a mean over the processes."""
         numbers, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
         if not numbers:
@@ -205,7 +212,7 @@ class KLFlowDrafterTrainer(RunTrainer):
         return DraftLoss(Bound(self.model.config, layer, self.parent), answers, common).total()
 
     def compute_loss(
-        self, model: nn.Module, inputs: dict[str, Any], return_outputs: bool = False, num_items_in_batch: object = None
+        self, model: nn.Module, inputs: Batch, return_outputs: bool = False, num_items_in_batch: object = None
     ) -> Tensor:
         return model(**inputs) / num_items_in_batch
 
@@ -268,4 +275,5 @@ def _held_out(prompts: Prompts | None, held_out: Prompts | None, seed: int) -> t
     if held_out is not None or len(prompts) < 2:
         return prompts, held_out if held_out is not None and len(held_out) else None
     chosen = Random(seed).sample(range(len(prompts)), min(MOST_HELD_OUT, max(1, len(prompts) // 10)))
-    return Subset(prompts, sorted({*range(len(prompts))} - {*chosen})), Subset(prompts, chosen)
+    whole = cast(Dataset, prompts)
+    return Subset(whole, sorted({*range(len(prompts))} - {*chosen})), Subset(whole, chosen)

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import torch
 from accelerate.utils.memory import should_reduce_batch_size
@@ -22,7 +22,7 @@ from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, de
 from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.reports.throughput import Throughput
 
-Batch = TypeVar("Batch")
+Batch = dict[str, Any]  # as `Trainer` takes it
 SMALLER_BATCHES = "Halve --per-device-train-batch-size and double --gradient-accumulation-steps, for the same result."
 LESS_MEMORY = (
     f"{SMALLER_BATCHES} --gradient-checkpointing, --bf16, a lower --max-length and --lora-rank save memory too, and "
