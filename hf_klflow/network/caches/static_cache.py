@@ -94,7 +94,7 @@ def _compiled_step(config: CompileConfig, cache: DynamicCache) -> Callable[..., 
     on_one_device = len({layer.keys.device for layer in cache.layers}) == 1
     if not (on_one_device and threading.current_thread() is threading.main_thread()):
         options = without_cuda_graphs(options)
-    return allowing_graphs(GRAPHS)(torch.compile(_step, **options))
+    return allowing_graphs(GRAPHS)(functools.partial(torch.compile, **options)(_step))
 
 
 def static_steps(

@@ -16,12 +16,14 @@ from pathlib import Path
 import datasets
 import pytest
 import transformers
+from drafting_kit import random_drafter
 from integrations.clients import served, write_tasks
 from kit import STORIES, busy_model
 from parents import tiny_parent
 
 import hf_klflow
 from hf_klflow import KLFlowPipeline, cli
+from hf_klflow.cli import models as cli_models
 from hf_klflow.model.bundled import BUNDLED
 from hf_klflow.text.layout import Layout
 
@@ -29,6 +31,7 @@ ROOT = Path(__file__).parents[3]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("model_cards/*.md"))]
 SHORT = {
     "train": "--max-steps 1 --per-device-train-batch-size 2",
+    "train-drafter": "--max-steps 1 --max-new-tokens 4 --answer-batch-size 2 --per-device-train-batch-size 2",
     "distill": "--max-steps 1 --per-device-train-batch-size 1 --tokens-per-step 32",
     "generate": "--max-new-tokens 8",
     "eval likelihood": "--num-draws 1",
@@ -58,6 +61,8 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     for folder, rows in (("stories", texts), ("STORIES", texts), ("MULTI30K", pairs), ("DOLLY", pairs)):
         for split, part in (("train", rows[4:]), ("validation", rows[:2]), ("test", rows[2:4])):
             write_rows(f"{folder}/{split}.jsonl", part)
+    write_rows("prompts.jsonl", [{"prompt": text} for text in STORIES[:4]])
+    write_rows("my-code/train.jsonl", texts[:4])
     write_rows("test.jsonl", pairs[:3])
     write_rows("news.jsonl", translations)
     write_rows("mbpp.jsonl", [{"task_id": 11, "text": "One.", "code": "x = 0\nx = 1", "test_list": ["assert x"]}])
@@ -85,6 +90,9 @@ def workplace(hub, tokenizer, tmp_path, monkeypatch):
     for name in ("SCORER", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-1.7B-Instruct", CHAT_MODEL):
         for part in (causal, tokenizer):
             part.save_pretrained(name)
+    random_drafter(transformers.AutoModelForCausalLM.from_pretrained(CHAT_MODEL)).save_pretrained("my-drafter")
+    for module in (hf_klflow, cli_models):
+        monkeypatch.setattr(module, "BUNDLED_DRAFTER", "my-drafter")
     for part in (tiny_parent("roberta"), tokenizer):
         part.save_pretrained("answerdotai/ModernBERT-base")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
