@@ -20,7 +20,7 @@ from hf_klflow.drafting.drafter import KLFlowDrafter, check_draft_length
 from hf_klflow.generation.call_options import CallOptions, Criterion, Processor
 from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders.base import Decoder
-from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
+from hf_klflow.generation.gaps.state import AnyRequest, has_gaps
 from hf_klflow.generation.items import Item, ItemMaker, refuse_template_arguments
 from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.records import Record, RecordMaker, drafting_report
@@ -278,7 +278,7 @@ class KLFlowPipeline(Pipeline):
             return [{"generated_token_ids": output.joined()} | drafting_report(output) for output in outputs]
         tidy = self.tokenizer.clean_up_tokenization if clean_up_tokenization_spaces else str
         maker = RecordMaker(self._codec, skip_special_tokens, tidy)
-        if isinstance(item["request"], GapRequest):
+        if has_gaps(item["request"]):
             return [maker.filled(item, output) for output in outputs]
         return [maker.record(item, output, return_full_text) | drafting_report(output) for output in outputs]
 

@@ -145,6 +145,10 @@ def pretend(kind):
         "torch.get_autocast_dtype": on_the_cpu(torch.get_autocast_dtype),
         "torch.accelerator.current_accelerator": lambda check_available=False: torch.device(kind),
         "torch.accelerator.current_stream": lambda: mock.Mock(is_capturing=lambda: False),
+        f"torch.{kind}.get_rng_state": lambda device: torch.get_rng_state(),
+        f"torch.{kind}.set_rng_state": lambda state, device: torch.set_rng_state(state),
+        "hf_klflow.drafting.noise.Generator": lambda device: torch.Generator(),
+        "torch.Event": mock.Mock(),  # `generate` waits for its stop flags with these on MPS
         "torch.cuda.set_device": lambda device: None,
         "torch.cuda.device": lambda device: contextlib.nullcontext(),
         "torch.cuda.is_bf16_supported": lambda including_emulation=True: True,

@@ -13,6 +13,7 @@ from hf_klflow.demo.abilities import fills_gaps, only_fills_gaps
 from hf_klflow.demo.canvas import canvas_html, error_html, filled_html, frame_html
 from hf_klflow.demo.frames import Frame, frames
 from hf_klflow.demo.messages import collecting_warnings, for_the_page
+from hf_klflow.generation.gaps.state import has_gaps
 from hf_klflow.pipeline import KLFlowPipeline
 from hf_klflow.text.gap_markers import GAP_MARKER
 
@@ -99,12 +100,12 @@ class Run:
 
     def _write(self, pipe: KLFlowPipeline, text: str, settings: Mapping[str, object]) -> Iterator[View]:
         with collecting_warnings() as warnings:
-            pieces = pipe.preprocess(text).get("texts", [text])
-            has_gaps = len(pieces) > 1
+            item = pipe.preprocess(text)
+            with_gaps = has_gaps(item["request"])
             searches = only_fills_gaps(pipe.model)
-            if searches and not has_gaps:
+            if searches and not with_gaps:
                 raise ValueError(" ".join([f"This model only fills gaps. Mark one with {GAP_MARKER}.", *warnings]))
-            if has_gaps and not fills_gaps(pipe.model):
+            if with_gaps and not fills_gaps(pipe.model):
                 raise ValueError(f"This model was not trained to fill gaps. Take {GAP_MARKER} out of the text.")
             shown_at = 0.0
             with contextlib.closing(frames(pipe, text, **settings, top_fills=TOP_FILLS if searches else None)) as steps:
@@ -119,11 +120,12 @@ class Run:
                         return
                     yield View(canvas_html(f"Step {frame.step}", frame_html(frame), warnings))
             assert frame.record is not None
-            if not has_gaps:
+            if not with_gaps:
                 result = frame.result or ""
                 status = _done(frame) if result.removeprefix(text).strip() else "The model wrote nothing"
                 yield View(canvas_html(status, frame_html(frame), warnings), result)
                 return
+            pieces = item["texts"]
             fills = cast(list[str], frame.record["fills"])
             status = _done(frame) if any(fills) else "The model left the text as it is"
             filled = Filled(pieces, fills, cast(list, frame.record.get("alternatives", [])), status, warnings)

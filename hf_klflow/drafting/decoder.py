@@ -22,7 +22,7 @@ from hf_klflow.flow.noise import fork, host_uniform
 from hf_klflow.generation.block_state import BlockState
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.lanes import LaneBlockState, LanesDecoder, draw_from_logits
-from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
+from hf_klflow.generation.gaps.state import AnyRequest, has_gaps
 from hf_klflow.generation.sequence_state import lane_count
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.model.modeling_klflow import KLFlowModel
@@ -156,7 +156,7 @@ def drafting_for(drafter: KLFlowDrafter, model: KLFlowModel) -> Drafting:
 def _obstacle(usual: Decoder, requests: Sequence[AnyRequest]) -> str | None:
     settings = usual.settings
     obstacles = {
-        "a text with gaps has no next token to guess": any(isinstance(request, GapRequest) for request in requests),
+        "a text with gaps has no next token to guess": any(map(has_gaps, requests)),
         f"it goes with sampler='lanes', not {settings.sampler!r}": not isinstance(usual, LanesDecoder),
         "it goes with tokens_per_step=1, the parent's own way": lane_count(usual.parts.layout, settings) != 1,
         "it cannot go with guidance_scale": settings.guidance_scale != 1,

@@ -7,7 +7,7 @@ A drafter that divides its own probabilities by the same E makes the parent's ch
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from hf_klflow.drafting.rounds import Choose
 
@@ -58,13 +58,13 @@ class SamplingNoise:
             return torch.set_rng_state(state)
         torch.get_device_module(self.device).set_rng_state(state, self.device)
 
-    def _draw(self, generator: torch.Generator | None = None) -> Tensor:
+    def _draw(self, generator: Generator | None = None) -> Tensor:
         return torch.empty(self.shape, dtype=torch.float32, device=self.device).exponential_(generator=generator)
 
     def peek(self, position: int) -> Tensor:
         while position >= self.count + len(self.ahead):
             before = self.ahead[-1].after if self.ahead else self._state()
-            generator = torch.Generator(self.device).set_state(before)
+            generator = Generator(self.device).set_state(before)
             self.ahead.append(_Draw(self._draw(generator), before, generator.get_state()))
         return self.used[position] if position < self.count else self.ahead[position - self.count].noise
 

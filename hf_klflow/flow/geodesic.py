@@ -33,7 +33,7 @@ class Geodesic:
 
     def level(self, time: Tensor | float) -> Tensor:
         """s = t Δ / (1 - t)."""
-        time = torch.as_tensor(time).clamp(max=MAX_TIME)
+        time = (time if isinstance(time, Tensor) else torch.tensor(time)).clamp(max=MAX_TIME)
         return time * self.gap / (1 - time)
 
     def time(self, level: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.gaps.searched import SearchedGaps, needs_search
 from hf_klflow.generation.gaps.slots import GapSlots
-from hf_klflow.generation.gaps.state import AnyRequest
-from hf_klflow.generation.sequence_state import Continuation, Request, SequenceState
+from hf_klflow.generation.gaps.state import AnyRequest, has_gaps
+from hf_klflow.generation.sequence_state import Continuation, SequenceState
 from hf_klflow.generation.streaming import Stream
 from hf_klflow.generation.token_sampler import TokenSampler
 from hf_klflow.network.batch import Batch
@@ -196,7 +196,7 @@ def start_sequences(
     """`num_return_sequences` empty sequences. Without a seed, every request has the same noise."""
     numbers = range(settings.num_return_sequences)
     seeds = (number if seed is None else derive_seed(seed, request.index, number) for number in numbers)
-    if isinstance(request, Request):
+    if not has_gaps(request):
         return [Continuation(request, each, parts, settings, call_options) for each in seeds]
     kind = SearchedGaps if needs_search(request, parts, decoder_class(settings.sampler).starts_from_noise) else GapSlots
     return [kind(request, each, parts, settings, call_options) for each in seeds]

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeGuard
 
 from transformers.utils.chat_template_utils import Chat
 
@@ -13,6 +14,11 @@ from hf_klflow.text.codec import TextCodec
 from hf_klflow.text.reasoning import CONTENT, REASONING, ReasoningSplitter
 
 Record = dict[str, object]
+
+
+def _was_searched(output: SequenceState) -> TypeGuard[SearchedGaps]:
+    """The output may come from a saved model's own copy of our classes."""
+    return hasattr(output, "alternatives")
 
 
 def _with_end(output: SequenceState) -> list[int]:
@@ -53,7 +59,7 @@ class RecordMaker:
     tidy: Callable[[str], str]
 
     def fills(self, item: Item, output: SequenceState) -> list[str]:
-        if isinstance(output, SearchedGaps):
+        if _was_searched(output):
             return [best.text for best, *_ in output.alternatives]
         skip = self.skip_special_tokens
         shown = [
@@ -66,7 +72,7 @@ class RecordMaker:
         fills = list(map(self.tidy, self.fills(item, output)))
         pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
         record: Record = {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
-        if isinstance(output, SearchedGaps) and output.request.top_fills:
+        if _was_searched(output) and output.request.top_fills:
             record["alternatives"] = [
                 [{"fill": self.tidy(text), "score": score} for text, score in best] for best in output.alternatives
             ]

@@ -9,7 +9,7 @@ import jinja2
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.generation.gaps.searched import REACH
-from hf_klflow.generation.gaps.state import GapRequest
+from hf_klflow.generation.gaps.state import has_gaps
 from hf_klflow.generation.items import Item, ItemMaker
 from hf_klflow.generation.records import new_text
 from hf_klflow.generation.sequence_state import Request
@@ -29,7 +29,7 @@ class Prompt:
 
     @property
     def is_gap(self) -> bool:
-        return isinstance(self.item["request"], GapRequest)
+        return has_gaps(self.item["request"])
 
     @property
     def token_count(self) -> int:

@@ -17,7 +17,7 @@ from hf_klflow.generation.call_settings import CallSettings, call_seed
 from hf_klflow.generation.decoders import decoder_class
 from hf_klflow.generation.decoders.base import Decoder
 from hf_klflow.generation.decoders.lanes import LanesDecoder
-from hf_klflow.generation.gaps.state import AnyRequest, GapRequest
+from hf_klflow.generation.gaps.state import AnyRequest, GapRequest, has_gaps
 from hf_klflow.generation.precedence import resolve_settings
 from hf_klflow.generation.sequence_state import Request, SequenceState, lane_count
 from hf_klflow.generation.settings import KLFlowGenerationConfig
@@ -56,12 +56,11 @@ def _warn_if_untrained(decoder: Decoder, requests: Sequence[AnyRequest]) -> None
             "--prompt-dropout 0.1 (prompt_dropout=0.1).",
             stacklevel=2,
         )
-    if parts.masked and all(isinstance(request, GapRequest) for request in requests):
+    if parts.masked and all(map(has_gaps, requests)):
         return
     if not parts.layout.trained:
-        has_gaps = any(isinstance(request, GapRequest) for request in requests)
         one_lane = isinstance(decoder, LanesDecoder) and lane_count(parts.layout, decoder.settings) == 1
-        if parts.causal and one_lane and not has_gaps:  # the parent is run as it is
+        if parts.causal and one_lane and not any(map(has_gaps, requests)):  # the parent is run as it is
             return
         able = "as its parent does, one token a step" if parts.causal else "only in gaps"
         warnings.warn(

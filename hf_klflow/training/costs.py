@@ -22,7 +22,7 @@ PEAK_FLOPS = {
     "A100": 312e12,
 }
 # What autograd keeps for each number that goes into or comes out of a block's matrices.
-KEPT_BYTES = {"float32": 5.2, "bf16": 2.8}
+KEPT_BYTES = {"float32": 4.6, "bf16": 2.8}
 CUDA_BYTES = 2e9  # an allowance for CUDA's context and NCCL's buffers
 LIBRARY_BYTES = 0.6e9  # and on a CPU for Python with PyTorch, transformers and datasets
 

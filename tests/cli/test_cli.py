@@ -119,7 +119,7 @@ def test_terminal_shows_previews_and_then_the_text(klflow):
         assert process.wait() == 0
     shown = os.read(reader, 65536).decode().replace("\r\n", "\n")
     os.close(reader), os.close(writer)
-    assert shown.count("\x1b[33mOnce") == 3
+    assert shown.count("\x1b[33mOnce") == 12  # one for each token
     assert shown.rpartition("\x1b[0m")[2] == klflow("generate", "Once", *QUICK)[1]
 
 

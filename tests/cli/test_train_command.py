@@ -68,7 +68,8 @@ def test_plain_command_learns_a_small_file_and_tells_the_story(train, capsys):
     assert result["steps"] == 300 and "Training for 300 steps: 300 passes over 4 examples." in err
     assert any(f"<|endoftext|>{prompt}⟦{answer}<|endoftext|>" in err for prompt, answer in pairs.items())
     assert "A sample, for 'Tom':\na ball\n" in err
-    assert re.search(r"^step 50/300, loss \d\.\d+, \d+:\d\d left$", err, re.MULTILINE) and "{" not in err
+    assert re.search(r"^step 50/300, loss \d\.\d+, [\d,]+ tokens/s, [\d.]+ GB, \d+:\d\d left$", err, re.MULTILINE)
+    assert "{" not in err
     assert err.index("An example") < err.index("step 1/300") < err.index("A sample")
     assert json.loads(Path("run/config.json").read_text())["vocab_size"] == 320  # the tokenizer has fewer
 
@@ -85,7 +86,10 @@ def test_terminal_gets_one_bar(train, monkeypatch):
     Path("recipe.yaml").write_text("data: stories.txt\nper_device_train_batch_size: 500\nvocab_size: 280\nmax_steps: 3")
     result, err = train(f"recipe.yaml {SMALL}")
     assert result["steps"] == 3 and json.loads(Path("run/config.json").read_text())["vocab_size"] == 280
-    assert re.search(r"100% \|.*\| step 3/3, loss [\d.]+, validation loss [\d.]+, 00:00 left", err) and "{" not in err
+    assert (
+        re.search(r"100% \|.*\| step 3/3, loss [\d.]+, .* GB, validation loss [\d.]+, 00:00 left", err)
+        and "{" not in err
+    )
 
 
 def test_large_data_still_gets_three_epochs():

@@ -83,7 +83,8 @@ def test_bytes_come_only_as_whole_characters(tokenizer, way, prompt):
 
 
 def test_a_story_changes_only_from_where_it_had_a_stray_byte():
-    pipe = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL)
+    settings = {"tokens_per_step": 5, "temperature": 0.75, "repetition_penalty": 1.0}
+    pipe = pipeline("kl-flow-generation", model=BUNDLED_LANES_MODEL, **settings)
     story, broken = (
         pipe("Eve had a bag", seed=0, **more)[0]["generated_text"] for more in ({}, {"whole_characters": False})
     )

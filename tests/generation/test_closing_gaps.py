@@ -137,5 +137,5 @@ def test_a_line_break_ends_a_gap_of_one_line_but_no_other_text_in_its_batch(toke
     model = lay_out(converted("bert", vocab_size=len(tokenizer)), **GAPS | marks, single_line_gaps=single_line)
     model.get_output_embeddings().bias.data[tokenizer.encode("\n", add_special_tokens=False)] += 50
     pipe = KLFlowPipeline(model, tokenizer)
-    [[gap], [text]] = pipe(["a<mask>b", "a"], sampler="confident", tokens_per_step=1, max_new_tokens=2, batch_size=2)
+    [[gap], [text]] = pipe([".<mask>.", "a"], sampler="confident", tokens_per_step=1, max_new_tokens=2, batch_size=2)
     assert (gap["fills"], text["generated_text"]) == (["" if single_line else "\n\n"], "a\n\n")

@@ -114,7 +114,7 @@ def test_step_computes_only_its_new_tokens_and_a_block_is_encoded_again_with_the
 
 def test_untrained_model_says_how_to_train_it():
     with pytest.warns(UserWarning, match="klflow train --model"):
-        converted(busy=False).generate(IDS[1:2], max_new_tokens=2)
+        converted(busy=False).generate(IDS[1:2], max_new_tokens=2, tokens_per_step=2)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 from training_kit import save_parent
 
-from hf_klflow import KLFlowModel, KLFlowTrainer, KLFlowTrainingArguments
+from hf_klflow import KLFlowTrainer, KLFlowTrainingArguments
 from hf_klflow.cli import main
 from hf_klflow.training import costs, trainer
 from hf_klflow.training.reports import throughput
@@ -116,6 +116,6 @@ def test_logs_have_speed_memory_and_the_share_of_a_known_peak(tmp_path, monkeypa
 
 
 def test_running_out_of_memory_names_the_flags_that_help(train, monkeypatch):
-    monkeypatch.setattr(KLFlowModel, "forward", lambda *args, **kwargs: torch.empty(2**58))
+    monkeypatch.setattr(KLFlowTrainer, "compute_loss", lambda *args, **kwargs: torch.empty(2**58))
     error = train(f"{SMALL} --max-steps=1", code=1)
     assert all(flag in error for flag in ("ran out of memory", "--per-device-train-batch-size", "--gradient-check"))

@@ -68,4 +68,6 @@ class Report:
             if details:
                 errors.append(f"## {name}\n\n```\n{details.strip()}\n```")
         parts = ["# hf_klflow's GPU check", *self.notes, self.summary(), "\n".join(rows), *errors]
-        self.path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+        beside = self.path.with_name(f"{self.path.name}.part")  # so that a reader never finds it half written
+        beside.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+        beside.replace(self.path)

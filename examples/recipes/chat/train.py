@@ -62,7 +62,6 @@ def main(argv: list[str] | None = None) -> None:
     training = KLFlowTrainingArguments(
         args.output_dir,
         num_train_epochs=args.epochs,
-        int8_training=True,
         per_device_train_batch_size=3,
         gradient_accumulation_steps=2,
         train_sampling_strategy="group_by_length",

@@ -32,7 +32,6 @@ def main(argv: list[str] | None = None) -> None:
     ]
     training = KLFlowTrainingArguments(
         args.output_dir,
-        int8_training=True,
         max_steps=args.max_steps,
         per_device_train_batch_size=8,
         train_sampling_strategy="group_by_length",

@@ -52,6 +52,9 @@ class Search:
     def _finish(self, path: Path, log_prob: float) -> None:
         text = self.seams.fill(path.text)
         if "\ufffd" in text or len(self.seams.codec.encode_fill(self.seams.before, text)) > self.budget:
+            if self.draw and len(path.tokens) > path.old and not self.seams.end:  # it has no rival, so it is cut short
+                tokens = path.tokens[:-1]
+                self._finish(path._replace(tokens=tokens, text=self.seams.codec.decode_inner(tokens)), log_prob)
             return
         score = path.score + log_prob - EMPTY_PENALTY * (not text)
         score -= SYNTAX_PENALTY * bool(self.parses and not self.parses(text))

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from typing_extensions import TypeIs
+
 from hf_klflow.generation.block_state import Preview
 from hf_klflow.generation.call_options import CallOptions
 from hf_klflow.generation.call_settings import CallSettings
@@ -35,6 +37,11 @@ class GapRequest:
 
 
 AnyRequest = Request | GapRequest
+
+
+def has_gaps(request: AnyRequest) -> TypeIs[GapRequest]:
+    """A saved model's code has its own copy of our classes, so a request is told by what it has."""
+    return hasattr(request, "top_fills")
 
 
 class GapText(SequenceState):

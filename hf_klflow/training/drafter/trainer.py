@@ -10,7 +10,7 @@ from typing import Protocol, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset, SequentialSampler, Subset
+from torch.utils.data import Dataset, Subset
 from transformers import PreTrainedModel, PreTrainedTokenizerBase, TrainerControl, TrainingArguments, set_seed
 from transformers.trainer_utils import TrainOutput
 
@@ -129,6 +129,7 @@ class KLFlowDrafterTrainer(RunTrainer):
         places = range(len(self.replay) * batch_size * args.world_size)
         collate = functools.partial(_batch_number, batch_size * args.world_size)
         args.remove_unused_columns = False
+        args.train_sampling_strategy = "sequential"
         super().__init__(drafter, args, collate, places, held_out, **kwargs)
 
     def write_answers(self, prompts: Sequence[Prompt], seed: int) -> list[Answer]:
@@ -150,9 +151,6 @@ class KLFlowDrafterTrainer(RunTrainer):
     @property
     def _epoch(self) -> int:
         return self.state.global_step // math.ceil(len(self.replay) / self.args.gradient_accumulation_steps)
-
-    def _get_train_sampler(self, train_dataset: Dataset | None = None) -> SequentialSampler:
-        return SequentialSampler(self.train_dataset)
 
     def _resume(self, checkpoint: str) -> None:
         saved = KLFlowDrafterConfig.get_config_dict(checkpoint)[0]
