@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import json
 import math
 import os
@@ -27,7 +28,7 @@ from hf_klflow.training.batches.examples import Examples, make_examples, sample_
 from hf_klflow.training.costs import PEAK_FLOPS, RunShape, flops_per_token
 from hf_klflow.training.loop.run import LESS_MEMORY
 from hf_klflow.training.preparation.duration import default_steps
-from hf_klflow.training.preparation.fitting import plan_tasks
+from hf_klflow.training.preparation.fitting import canvas_length, plan_tasks
 
 SAMPLED_CHARACTERS = 2_000_000
 SAMPLED_EXAMPLES = 512
@@ -110,7 +111,10 @@ def estimate(
     if config.parent:
         arguments = arguments.for_parent(config.parent["kind"], config.hidden_size, hasattr(model, "peft_config"))
 
-    lengths = [len(example["input_ids"]) for example in sample_rows(examples, SAMPLED_EXAMPLES)]
+    rows = itertools.islice(itertools.cycle(sample_rows(examples.rows, SAMPLED_EXAMPLES)), SAMPLED_EXAMPLES)
+    lengths = [len(examples.maker(row, number)["input_ids"]) for number, row in enumerate(rows)]
+    is_whole = sample.share == 1 and not args.streaming
+    longest = max(lengths) if is_whole else canvas_length(config, arguments)
     devices = args.gpus or 1
     sequences = devices * arguments.per_device_train_batch_size * arguments.gradient_accumulation_steps
     count = len(examples) / (sample.share or 1)
@@ -119,7 +123,7 @@ def estimate(
     in_a_step = count / epoch if sample.share and not args.streaming else sequences  # an epoch's last step is short
     tokens = round(steps * in_a_step * statistics.fmean(lengths))
     here = torch.device("cpu") if args.use_cpu else default_device()
-    shape = RunShape(model, arguments, torch.device("cuda") if args.gpus else here, max(lengths))
+    shape = RunShape(model, arguments, torch.device("cuda") if args.gpus else here, longest)
     memory = shape.memory(devices)
     seconds = tokens * flops_per_token(model, max(lengths)) / (ASSUMED_SHARE * PEAK_FLOPS[GPU])
     return {

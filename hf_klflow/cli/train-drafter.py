@@ -51,13 +51,15 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--streaming does not apply: the prompts are read from the disk as they are needed anyway.")
     if args.text_column is None:
         args.completion_column = ""  # the parent writes the answers
-    args.validation_size = MOST_HELD_OUT if args.validation_size is None else args.validation_size
     if not runs.given(args, ["max_steps", "num_train_epochs"]):
         args.num_train_epochs = 1
     checkpoint = runs.find_checkpoint(args)
     tokenizer = load_tokenizer(args.tokenizer or args.model)
     inputs = runs.read_inputs(args)
     runs.use_small_batches(args, inputs.arguments)
+    held_out = [] if inputs.validation is None else inputs.validation
+    if args.validation_size is None and len(held_out) > MOST_HELD_OUT:  # the parent must answer each of them twice
+        held_out = [held_out[number] for number in range(MOST_HELD_OUT)]
     options = {}
     if args.load_in_4bit:
         dtype = torch.bfloat16 if inputs.arguments.bf16 else torch.float32
@@ -68,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
         parent,
         inputs.arguments,
         inputs.rows,
-        [] if inputs.validation is None else inputs.validation,
+        held_out,
         tokenizer,
         drafter=KLFlowDrafterConfig.for_parent(parent, **runs.given(args, SHAPE)),
         **runs.given(args, ANSWERS),

@@ -9,6 +9,7 @@ from hf_klflow.demo.frames import Frame, Span, colour
 
 CSS = """
 .gradio-container { width: 100%; max-width: 1100px !important; margin: auto; }
+.gradio-container .block { --block-info-text-color: var(--body-text-color); }
 .canvas .text { white-space: pre-wrap; overflow-wrap: anywhere; min-height: 12em; font-size: 1.15em; line-height: 1.7; }
 .canvas .new, .canvas .scale { color: #1a1a1a; }
 .canvas .scale { padding: 0.1em 0.6em; border-radius: 4px; }

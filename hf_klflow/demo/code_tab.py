@@ -1,6 +1,5 @@
 """The page's tab for gaps in code."""
 
-import html
 from collections.abc import Callable, Iterator
 
 from hf_klflow.common.extras import require
@@ -35,7 +34,7 @@ def add_code_tab(load: Callable[[], KLFlowPipeline]) -> None:
         with gr.Column(min_width=280):
             about = "The model reads it before the code. It may be empty."
             description = gr.Textbox(DESCRIPTION, label="What the code should do", info=about)
-            code = gr.Textbox(CODE, label="Your Python code", info=html.escape(HINT), lines=8, elem_id="code")
+            code = gr.Textbox(CODE, label="Your Python code", info=HINT, lines=8, elem_id="code")
             with gr.Row():
                 go = gr.Button("Fill the gaps", variant="primary", min_width=100)
                 stop = gr.Button("Stop", min_width=100)

@@ -23,8 +23,9 @@ class _Collector(logging.Handler):
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
 
-    def add(self, message: object, *_: object) -> None:
-        if (text := for_the_page(message)) not in self.messages:
+    def add(self, message: object, category: type = UserWarning, *_: object) -> None:
+        """Other categories come from the threads of the page's own libraries."""
+        if category is UserWarning and (text := for_the_page(message)) not in self.messages:
             self.messages.append(text)
 
     def emit(self, record: logging.LogRecord) -> None:

@@ -1,6 +1,5 @@
 """The page's tab for prompts and for gaps in prose."""
 
-import html
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -114,7 +113,7 @@ def add_text_tab(pipe: KLFlowPipeline, examples: bool, for_flow: KLFlowPipeline 
 
     with gr.Row():  # on a phone the columns stack, so the text comes right under its button
         with gr.Column(scale=3, min_width=280):
-            text = gr.Textbox(label="Your text", info=html.escape(_hint(model)), lines=2)
+            text = gr.Textbox(label="Your text", info=_hint(model), lines=2)
             with gr.Row():
                 go = gr.Button("Write", variant="primary", min_width=100)
                 stop = gr.Button("Stop", min_width=100)

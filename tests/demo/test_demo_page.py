@@ -99,7 +99,13 @@ def test_server_listens_on_loopback_alone_with_analytics_off(server, page):
 
 
 def test_page_says_what_it_is_for_and_offers_what_the_model_can_do(page):
-    for text in ("Watch a language model", "How many sentences", "The same seed", "each from left to right"):
+    for text in (
+        "Watch a language model",
+        "How many sentences",
+        "The same seed",
+        "Put <mask> where",
+        "each from left to right",
+    ):
         expect(page.get_by_text(text)).to_be_visible()
     page.get_by_label("Sampler").click()
     offered = [text.strip("✓ \n") for text in page.get_by_role("option").all_inner_texts()]
@@ -194,7 +200,7 @@ def test_lanes_grow_side_by_side_and_their_slider_is_hidden_for_gaps(lanes_page)
     page = lanes_page[0]
     page.get_by_label("number input for Lanes").fill("5")
     write(page, "One day, a little fox found a shiny key.", re.compile(r"Step [12]\d"))
-    assert page.locator("#canvas .lane").count() > 1
+    assert page.locator("#canvas .lane").count() > 1 and not page.locator("#canvas .warning").count()
     photograph(page, "lanes")
     expect(page.locator("#canvas .step")).to_contain_text("Done in")
     assert page.evaluate("document.documentElement.scrollWidth") <= 375

@@ -180,7 +180,7 @@ def test_settings_apply_to_the_search():
     draws = [[each["fills"] for each in fill(top_k=0, num_return_sequences=6, seed=seed)] for seed in (0, 0, 1)]
     assert draws[0] == draws[1] != draws[2]
     [[first], [second]] = CODEC.encode_all([" a", "x"])
-    forced = {"sequence_bias": [[[first], 50.0], [[first, second], 99.0]]}
+    forced = {"sequence_bias": [[[first], 50.0], [[first, second], 99.0]], "top_k": 5}
     assert fill(**forced)[0]["fills"] == ["ax ax"]
     assert fill(**forced, stop_strings="x")[0]["fills"] == ["ax"]
     assert "x" not in fill(**forced, bad_words_ids=[[second]])[0]["fills"][0]
