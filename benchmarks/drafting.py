@@ -31,7 +31,6 @@ from hf_klflow.evaluation.timing import describe_machine, seconds
 from hf_klflow.network.caches.token_cache import TokenCache, left_padded
 
 MOST_TOKENS = 160
-DRAFT_TOKENS = 8
 TOP_K = 50
 BATCH = 32
 TEMPERATURES = (0, 0.7)
@@ -81,6 +80,7 @@ def our_draft(drafting: Drafting, text: Answer, temperature: float, size: int) -
     """With a `temperature`, the drafter gets the noise with which the parent drew."""
     guesser = drafting.guesser(1)
     draws = functools.cache(lambda position: noise(text.seed, position, size))
+    longest = drafting.config.max_draft_tokens
     read = 0
 
     def draft(length: int) -> Iterator[int]:
@@ -91,8 +91,8 @@ def our_draft(drafting: Drafting, text: Answer, temperature: float, size: int) -
         def race(logits: Tensor, ids: Tensor, offset: int) -> tuple[Tensor, Tensor]:
             return racing(logits, draws(length + offset)[ids][None], temperature)
 
-        guesses = guesser.guesses([text.tokens[:length]], race if temperature else most_likely, DRAFT_TOKENS)
-        return (guess.tokens[0] for guess in itertools.islice(guesses, DRAFT_TOKENS))
+        guesses = guesser.guesses([text.tokens[:length]], race if temperature else most_likely, longest)
+        return (guess.tokens[0] for guess in itertools.islice(guesses, longest))
 
     return draft
 
@@ -102,9 +102,10 @@ def transformers_draft(text: Answer) -> Draft:
     return lambda length: iter(lookup.get_candidates(torch.tensor([text.tokens[:length]]))[0][0, length:].tolist())
 
 
-def count_calls(text: Answer, draft: Draft) -> int:
-    """The call that reads the prompt gives one token, and each later one the right guesses and one more."""
-    length, calls = len(text.prompt) + 1, 1
+def count_calls(text: Answer, draft: Draft, from_the_start: bool) -> int:
+    """A call gives the right guesses and one token more. Only transformers guesses `from_the_start`, in the first."""
+    calls = 0 if from_the_start else 1
+    length = len(text.prompt) + calls
     while length < len(text.tokens):
         pairs = zip(text.tokens[length:-1], draft(length), strict=False)
         length += 1 + sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], pairs))
@@ -117,7 +118,7 @@ def tokens_per_call(answers: list[Answer], draft: Callable[[Answer], Draft]) -> 
     for text in answers:
         kinds = (text.kind, "all")
         tokens.update(dict.fromkeys(kinds, len(text.tokens) - len(text.prompt)))
-        calls.update(dict.fromkeys(kinds, count_calls(text, draft(text))))
+        calls.update(dict.fromkeys(kinds, count_calls(text, draft(text), draft is transformers_draft)))
     return {kind: round(tokens[kind] / calls[kind], 3) for kind in sorted(tokens)}
 
 

@@ -56,6 +56,9 @@ def test_wheel_holds_the_bundled_model(wheel):
     assert {f"hf_klflow/assets/{model}/{name}" for name in files for model in ("stories", "lanes", "flow")} <= set(
         wheel.namelist()
     )
+    assert {f"hf_klflow/assets/drafter/{name}" for name in ("config.json", "model.safetensors")} <= set(
+        wheel.namelist()
+    )
     adapter = ("adapter_config.json", "adapter_model.safetensors", "klflow/config.json", "klflow/prior.safetensors")
     assert {f"hf_klflow/assets/{model}/{name}" for name in adapter for model in ("infill", "chat")} <= set(
         wheel.namelist()

@@ -24,6 +24,10 @@ def test_bundled_model_is_under_12_mb_and_has_a_name_in_python(name):
     assert getattr(hf_klflow, f"{name.upper().replace('-', '_')}_MODEL") == BUNDLED[name]
 
 
+def test_bundled_drafter_is_under_10_mb():
+    assert 0 < sum(path.stat().st_size for path in Path(hf_klflow.BUNDLED_DRAFTER).iterdir()) < 10_000_000
+
+
 def test_pipeline_and_all_commands_have_one_default_model_which_puts_quality_first():
     pipe = pipeline("kl-flow-generation")
     assert (pipe.model.name_or_path, pipe.generation_config.tokens_per_step) == (BUNDLED_LANES_MODEL, 1)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoModelForMaskedLM, AutoTokenizer, BitsAndBytesConfig, pipeline
 
-from hf_klflow import BUNDLED_CHAT_MODEL, BUNDLED_INFILL_MODEL, KLFlowModel
+from hf_klflow import BUNDLED_CHAT_MODEL, BUNDLED_DRAFTER, BUNDLED_INFILL_MODEL, KLFlowDrafter, KLFlowModel
 from hf_klflow.cli import main
 from hf_klflow.demo.frames import frames
 from hf_klflow.evaluation.timing import counting_calls
@@ -61,6 +61,21 @@ def test_bundled_chat_answers_a_question_in_lanes(in_the_cache):
         answer = pipe(chat, seed=0)[0]["generated_text"][-1]["content"]
     assert "ecycling" in answer and "<|" not in answer
     assert len(pipe.tokenizer.encode(answer)) > 1.5 * len(calls)
+
+
+def test_bundled_drafter_keeps_the_text_of_its_parent_in_fewer_calls(download):
+    folder = download("HuggingFaceTB/SmolLM2-135M-Instruct")
+    parent = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    chat = [{"role": "user", "content": "Write a Python function that adds two numbers."}]
+    inputs = AutoTokenizer.from_pretrained(folder).apply_chat_template(
+        chat, add_generation_prompt=True, return_tensors="pt"
+    )
+    drafter = KLFlowDrafter.from_pretrained(BUNDLED_DRAFTER)
+    texts = []
+    for options in ({}, {"custom_generate": drafter.speculate, "num_draft_tokens": 4}):
+        torch.manual_seed(0)
+        texts.append(parent.generate(**inputs, max_new_tokens=24, do_sample=True, temperature=0.7, **options))
+    assert texts[0].equal(texts[1]) and drafter.last_run.tokens_per_call > 1.7
 
 
 def test_bundled_infill_fills_english_and_python_in_a_few_calls(in_the_cache):
