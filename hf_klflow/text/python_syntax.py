@@ -1,12 +1,14 @@
 """Whether a fill leaves Python code that parses. Only the function around the gap is read, and nothing is run."""
 
 import ast
+import functools
 import re
 import warnings
 from collections.abc import Callable
 
 _HEAD = re.compile(r"^([ \t]*)(?:async +def|def|class) +\w+ *[(:\[]", re.MULTILINE)
 _STATEMENT = re.compile(r"^(?!el(?:se|if)\b|except\b|finally\b)[A-Za-z_@]", re.MULTILINE)
+_KINDS_OF_LINE = ("x", "if x:", "else:", "try:", "except:", "x,", "x or", "x(", "x[", "{", ")", "]", "}", "):")
 _CODE = re.compile(r"\w[(\[]|\w = |^(?:from [\w.]+ )?import \w|^[ \t]*(?:def|class) \w", re.MULTILINE)
 
 
@@ -33,12 +35,17 @@ def _parses(code: str, may_lack_body: bool) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
             ast.parse("if 1:\n" * (code[:1] in (" ", "\t")) + code)
-    except SyntaxError as error:
-        is_last_line = (error.lineno or 0) >= code.rstrip().count("\n") + 1
-        return may_lack_body and is_last_line and error.msg.startswith("expected an indented block")
+    except SyntaxError:
+        last = code.rstrip().rpartition("\n")[2]
+        return may_lack_body and last.endswith(":") and _parses(f"{code.rstrip()}\n{last[: _indent(last)]} pass", False)
     except (ValueError, RecursionError, MemoryError):
         return False
     return True
+
+
+def fits_indent(parses: Callable[[str], bool], fill: str) -> bool:
+    """Whether some line would parse at the indent with which this unfinished fill of a whole line begins."""
+    return not fill.strip() or any(parses(fill[: _indent(fill)] + line) for line in _KINDS_OF_LINE)
 
 
 def syntax_check(before: str, after: str, gap_follows: bool) -> Callable[[str], bool] | None:
@@ -52,4 +59,4 @@ def syntax_check(before: str, after: str, gap_follows: bool) -> Callable[[str], 
     if (gap_follows and stop == len(after)) or not _CODE.search(f"{head}x{tail}" if tail[:1] == "(" else head + tail):
         return None
     is_last = not after.partition("\n")[2].strip()
-    return lambda fill: _parses(head + fill + tail, is_last)
+    return functools.cache(lambda fill: _parses(head + fill + tail, is_last))

@@ -19,7 +19,7 @@ from hf_klflow.generation.gaps import search
 from hf_klflow.generation.gaps.readers import Path
 from hf_klflow.generation.gaps.seams import Seams
 from hf_klflow.text.codec import TextCodec
-from hf_klflow.text.python_syntax import syntax_check
+from hf_klflow.text.python_syntax import fits_indent, syntax_check
 from hf_klflow.text.spacing import without_token_spaces
 from hf_klflow.training.tokenizer import train_tokenizer
 
@@ -76,12 +76,6 @@ def run_search(law, before="", after="", **options):
     return {text: math.exp(score) for text, score in found.best()}
 
 
-@pytest.fixture
-def plain_scores(monkeypatch):
-    monkeypatch.setattr(search, "TOKEN_BONUS", 0)
-    monkeypatch.setattr(search, "EMPTY_PENALTY", 0)
-
-
 LAW = {" found": 0.4, " fond": 0.25, " fo": 0.05, " folded": 0.1, " glad": 0.2}
 
 
@@ -95,12 +89,12 @@ LAW = {" found": 0.4, " fond": 0.25, " fo": 0.05, " folded": 0.1, " glad": 0.2}
         ("Tom fon", "nd", {"": 0.0}),  # the two halves do not share a letter
     ],
 )
-def test_search_finds_the_likeliest_fills_that_join_both_sides(plain_scores, before, after, expected):
+def test_search_finds_the_likeliest_fills_that_join_both_sides(before, after, expected):
     found = run_search(LAW, before, after, wanted=4)
     assert list(found) == list(expected) and found == pytest.approx(expected)
 
 
-def test_a_fill_after_which_the_code_parses_wins_and_a_repeated_word_stays(plain_scores):
+def test_a_fill_after_which_the_code_parses_wins_and_a_repeated_word_stays():
     parses = syntax_check("seen.append(", ")\n", gap_follows=False)
     assert list(run_search({"a) if (": 0.1, "a(": 0.7, "ab": 0.2}, "seen.append(", ")", parses=parses)) == ["ab"]
     assert list(run_search({" had": 0.9, " a": 0.1}, "Tom had ", " a cat")) == ["had"]
@@ -220,3 +214,23 @@ def test_the_command_lists_the_alternatives(capsys):
     [best] = json.loads(capsys.readouterr().out)["alternatives"]
     assert main(command) == 0
     assert capsys.readouterr().out.splitlines()[-3:] == [f"{each['score']:8.2f}  {each['fill']!r}" for each in best]
+
+
+def test_last_line_may_open_a_block_but_not_leave_one_empty():
+    parses = syntax_check("def f(x):\n", "", gap_follows=False)
+    assert [parses(fill) for fill in ("    return x", "    if x:", "return x")] == [True, True, False]
+
+
+def test_unfinished_line_is_judged_by_its_indent():
+    parses = syntax_check("def f(x):\n    y = 0\n", "\n        y += 1\n    return y\n", gap_follows=False)
+    assert [fits_indent(parses, fill) for fill in ("    for i", "      ", "        y", "  y")] == [
+        True,
+        True,
+        False,
+        False,
+    ]
+
+
+def test_gap_with_a_line_to_itself_is_not_left_blank_for_a_likely_line():
+    law = {"": 0.9, "Tom": 0.1}
+    assert next(iter(run_search(law, "a.\n", "\nb."))) == "Tom" and next(iter(run_search(law, "a.", "\nb."))) == ""

@@ -14,6 +14,8 @@ class Seams:
         self.before = before
         self.after = after
         self.word = word
+        is_alone = not (before.rpartition("\n")[2] + after.partition("\n")[0]).strip()
+        self.is_whole_line = is_alone and "\n" in before + after
         self.start = codec.as_written(word.start)
         self.end = codec.as_written(word.end).strip()
         if codec.guesses_spaces and word.start:  # its tokens have a space wherever a word begins

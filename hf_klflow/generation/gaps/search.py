@@ -10,12 +10,12 @@ from torch import Tensor
 from hf_klflow.generation.gaps.readers import Path
 from hf_klflow.generation.gaps.seams import Seams
 from hf_klflow.network.batch import upload
+from hf_klflow.text.python_syntax import fits_indent
 
 BEAMS = 4
-# Scores are log probabilities, and these are in nats. They were chosen on validation files (docs/gaps.md).
-TOKEN_BONUS = 0.0  # for each new token. Without it, the likeliest fill is mostly a short one.
-EMPTY_PENALTY = 0.0  # there is one way to write nothing, and there are many to write something
-SYNTAX_PENALTY = 6.0  # for a fill after which the code does not parse
+# Scores are log probabilities, and these are in nats. A bonus for length made fills loop, and restored no more.
+BLANK_LINE_PENALTY = 8.0  # for a blank fill where the gap has a line to itself, and so asks for one
+SYNTAX_PENALTY = 14.0  # for a fill after which the code does not parse
 HOPELESS = 7.0  # a path this far behind the best one is dropped, unless more fills are wanted
 
 
@@ -56,7 +56,7 @@ class Search:
                 tokens = path.tokens[:-1]
                 self._finish(path._replace(tokens=tokens, text=self.seams.codec.decode_inner(tokens)), log_prob)
             return
-        score = path.score + log_prob - EMPTY_PENALTY * (not text)
+        score = path.score + log_prob - BLANK_LINE_PENALTY * (self.seams.is_whole_line and not text.strip())
         score -= SYNTAX_PENALTY * bool(self.parses and not self.parses(text))
         self.found[text] = max(score, self.found.get(text, -math.inf))
 
@@ -64,7 +64,7 @@ class Search:
         tokens = (*path.tokens, token)
         text = self.seams.codec.decode_inner(tokens)
         is_old = path.old == len(path.tokens) and self.seams.start.startswith(text.rstrip("\ufffd"))
-        score = path.score + log_prob + TOKEN_BONUS * (not is_old and path.width is None)
+        score = path.score + log_prob
         return Path(tokens, path.width, score, text, path.old + is_old, (*path.confidence, math.exp(log_prob)))
 
     def _choices(self, path: Path, log_probs: Tensor, among: list[int] | None) -> list[tuple[int, float]]:
@@ -114,8 +114,15 @@ class Search:
             self._finish(path, 0.0)
         return not (is_stopped or has_width)
 
+    def _well_indented(self, paths: list[Path]) -> list[Path]:
+        """The others would take the places in the beam, and then not parse."""
+        if not (self.parses and self.seams.is_whole_line):
+            return paths
+        return [path for path in paths if fits_indent(self.parses, self.seams.fill(path.text))] or paths
+
     def _survivors(self, paths: list[Path], closing: list[Path]) -> list[Path]:
-        paths = sorted(filter(self._goes_on, paths), key=lambda path: -path.score)[: max(BEAMS, self.wanted)]
+        paths = self._well_indented(list(filter(self._goes_on, paths)))
+        paths = sorted(paths, key=lambda path: -path.score)[: max(BEAMS, self.wanted)]
         floor = -math.inf if self.wanted > 1 or not paths else paths[0].score - HOPELESS
         if len(self.found) >= self.wanted:
             floor = max(floor, self.best()[-1].score)
