@@ -45,6 +45,8 @@ class LeftToRight:
         """Greedy text after `before`, up to the end of so many lines, or until it has written what follows."""
         codec = self.codec
         word = codec.cut_word(before, "")
+        if before[-1:] == "\n":  # its tokens join a line break to the indent after it
+            word = word._replace(start=before[len(before.rstrip("\n")) :])
         seams = Seams(codec, before, after, word)
         prompt = codec.encode(before.removesuffix(word.start)[-16 * self.context_tokens :])[-self.context_tokens :]
         prompt = prompt or [codec.tokenizer.bos_token_id]
