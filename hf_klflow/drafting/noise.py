@@ -1,7 +1,7 @@
 """The noise with which transformers samples, drawn ahead of time.
 
 `torch.multinomial` draws a token as argmax p / E, with E from Exp(1). Normalised, that E is the flow's starting point.
-A drafter that divides its own probabilities by the same E makes the parent's choice far more often than by chance.
+A drafter that divides its own probabilities by the same E makes the parent's choice more often.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from hf_klflow.drafting.rounds import Choose
 # The drafter learns the parent's distribution at this temperature, which lies between greedy and usual sampling.
 TRAINING_TEMPERATURE = 0.7
 SHARPNESS = 1.5  # given the noise, the parent's choice is more certain than its distribution is
+# The drafter's probabilities are only near the parent's, so the whole noise would send it after unlikely tokens.
+NOISE_WEIGHT = 0.45
 
 
 def most_likely(logits: Tensor, ids: Tensor, offset: int) -> tuple[Tensor, Tensor]:
@@ -24,7 +26,7 @@ def most_likely(logits: Tensor, ids: Tensor, offset: int) -> tuple[Tensor, Tenso
 
 def racing(logits: Tensor, noise: Tensor, temperature: float | Tensor) -> tuple[Tensor, Tensor]:
     """The winners of the race argmax p / E, and how likely each token is to win the parent's."""
-    probabilities = (logits / temperature - noise.log()).mul(SHARPNESS).softmax(-1)
+    probabilities = (logits / temperature - NOISE_WEIGHT * noise.log()).mul(SHARPNESS).softmax(-1)
     return probabilities.max(-1).indices, probabilities
 
 

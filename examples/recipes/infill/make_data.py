@@ -90,7 +90,7 @@ def main(argv: list[str] | None = None) -> None:
     for name in ("--mbpp", "--news", "--answers", "--output"):
         parser.add_argument(name, required=True)
     parser.add_argument("--packages", nargs="+", default=PACKAGES)
-    parser.add_argument("--rows", type=int, default=4_000)
+    parser.add_argument("--rows", type=int, default=4_100)
     args = parser.parse_args(argv)
 
     rng = Random(0)

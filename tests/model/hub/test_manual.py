@@ -43,7 +43,7 @@ SHORT = {
 }
 CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 SERVER = "http://127.0.0.1:8000/v1"  # code that names it gets a server on a free port
-ONLY_PARSED = re.compile(r"^demo|^serve|--endpoint|recipes/paper/")
+ONLY_PARSED = re.compile(r"^demo|^serve|--endpoint|recipes/(paper|infill)/")
 
 
 def write_rows(path, rows):
