@@ -60,7 +60,7 @@ def without_lines(count: int) -> str:
     return "\n\n\n".join(without_line(6).replace("merge_sorted", f"merge_{number}") for number in range(count))
 
 
-def gap_beside_a_line(holes: int = 16) -> dict[str, object]:
+def gap_beside_a_line(holes: int = 8) -> dict[str, object]:
     """Each hole is a line of a real file. SmolLM2 reads the last 512 tokens before it, and writes one line."""
     fill = cursor.with_pipeline("bundled-infill")
     peer = LeftToRight("HuggingFaceTB/SmolLM2-135M-Instruct", 512)
@@ -82,14 +82,14 @@ def growth() -> dict[str, float]:
     function = "\n".join(LINES) + "\n\n\n"
     texts = {
         f"1 gap in {22 * (2 * n + 1)} lines": function * n + without_line(6) + "\n\n\n" + function * n
-        for n in (0, 2, 20, 200)
+        for n in (0, 2, 200)
     }
     pipe(without_line(6))
     found = {name: statistics.median(race([functools.partial(pipe, text)], 3, [])[0]) for name, text in texts.items()}
-    return found | {f"{count} gaps": seconds(functools.partial(pipe, without_lines(count))) for count in (10, 40)}
+    return found | {f"{count} gaps": seconds(functools.partial(pipe, without_lines(count))) for count in (5, 20)}
 
 
-def story(rounds: int = 5) -> dict[str, object]:
+def story(rounds: int = 3) -> dict[str, object]:
     pipe = pipeline("kl-flow-generation", device="cpu")
     rates = (1, 2, 4, 8)
     seeds = {rate: itertools.count() for rate in rates}

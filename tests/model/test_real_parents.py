@@ -82,8 +82,10 @@ def test_bundled_infill_fills_english_and_python_in_a_few_calls(in_the_cache):
     in_the_cache("answerdotai/ModernBERT-base")
     pipe = pipeline("kl-flow-generation", model=BUNDLED_INFILL_MODEL)
     with counting_calls(pipe.model.backbone) as calls:
-        assert pipe("The capital of Italy is <mask>, and it lies on the Tiber.")[0]["fills"] == ["Rome"]
+        assert pipe("We will meet again tomor<mask>.")[0]["fills"] == ["row"]
     assert len(calls) <= 8
+    assert pipe("path = os.path.<mask>(folder, name)")[0]["fills"] == ["join"]
+    assert pipe("for item in items:\n    if item not in seen:\n        seen.append(<mask>)")[0]["fills"] == ["item"]
     assert pipe("He opened the door and saw <mask>.")[0]["fills"][0].split()[-1] not in ("a", "the")
     code = "def count_vowels(text):\n<mask>\n    for letter in text:\n        if letter in 'aeiou':\n<mask>\n"
     [record] = pipe(code + "    return count", description="Count the vowels in a string.")
