@@ -115,6 +115,13 @@ METHODS = {
         has_likelihood=False,
         rates=(*PLOTTED_RATES, 1),
     ),
+    "direct": Method(
+        "KL-Flow, direct denoiser, short range",
+        KLFlowModel,
+        _direct(lambda size: 0.33),
+        _hybrids(0.3, 0.5),
+        rates=PLOTTED_RATES,
+    ),
     "linear": Method(
         "linear path, short range",
         Linear,
