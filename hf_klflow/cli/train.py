@@ -99,9 +99,8 @@ def _model_and_tokenizer(
                 )
         return model, load_tokenizer(checkpoint)
     if args.model:
-        precision = (
-            "auto" if args.lora_rank or args.dry_run else torch.float32
-        )  # small updates are lost in half precision
+        # Small updates are lost in half precision.
+        precision = "auto" if args.lora_rank or args.dry_run else torch.float32
         model = _load(args, args.model, dtype=precision, **adjustments, **attention)
         if attention and not model.config.parent:
             raise ValueError(f"--attn-implementation is for converted models, and {args.model} has no parent.")

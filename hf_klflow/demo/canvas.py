@@ -57,4 +57,4 @@ def filled_html(pieces: Sequence[str], fills: Sequence[str]) -> str:
 
 
 def error_html(message: str) -> str:
-    return f'<span class="error">{html.escape(message)}</span>'
+    return canvas_html("Not written", f'<span class="error">{html.escape(message)}</span>')

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from hf_klflow.common.extras import require
-from hf_klflow.demo.canvas import canvas_html, error_html
+from hf_klflow.demo.canvas import error_html
 from hf_klflow.demo.outputs import Outputs
 from hf_klflow.demo.runs import Run, View
 from hf_klflow.pipeline import KLFlowPipeline
@@ -28,7 +28,7 @@ def add_code_tab(load: Callable[[], KLFlowPipeline]) -> None:
         if GAP_MARKER in code:
             yield from run.views(load, code, {"description": description, "seed": 0}, LOADING)
         else:
-            yield View(canvas_html("Not written", error_html(f"The code has no gap. Mark one with {GAP_MARKER}.")))
+            yield View(error_html(f"The code has no gap. Mark one with {GAP_MARKER}."))
 
     with gr.Row():
         with gr.Column(min_width=280):

@@ -25,10 +25,13 @@ class Span(NamedTuple):
 class Frame(NamedTuple):
     step: int  # network calls so far
     spans: list[Span]
-    result: str | None = None  # the pipeline's own text, in the last frame
+    record: Record | None = None  # what the pipeline returned, in the last frame
     lanes: tuple[list[Span], ...] = ()  # what is being written side by side, after `spans`
     blocks: int = 1
-    record: Record | None = None  # all that the pipeline returned, in the last frame
+
+    @property
+    def result(self) -> str | None:
+        return None if self.record is None else str(self.record["generated_text"])
 
 
 class _Abandoned(Exception):
@@ -115,7 +118,7 @@ def frames(pipe: KLFlowPipeline, text: str, **settings: object) -> Generator[Fra
         streamer = FrameStreamer(TextCodec(pipe.tokenizer), continues, pass_on)
         try:
             [record] = pipe(text, streamer=streamer, num_return_sequences=1, return_full_text=continues, **settings)
-            items.put(Frame(streamer.step, streamer.finished, record["generated_text"], (), streamer.blocks, record))
+            items.put(Frame(streamer.step, streamer.finished, record, (), streamer.blocks))
         except Exception as error:  # raised again below, in the reader's thread
             items.put(error)
 

@@ -96,7 +96,7 @@ class Run:
                         _TURN.release()
             yield View(canvas_html("Stopped before the first step"))
         except (OSError, ValueError) as error:
-            yield View(canvas_html("Not written", error_html(for_the_page(error))))
+            yield View(error_html(for_the_page(error)))
 
     def _write(self, pipe: KLFlowPipeline, text: str, settings: Mapping[str, object]) -> Iterator[View]:
         with collecting_warnings() as warnings:
