@@ -18,7 +18,6 @@ from transformers import PreTrainedTokenizerBase
 from hf_klflow.cli import runs
 from hf_klflow.cli.data import source_options
 from hf_klflow.cli.narration import say, show_example
-from hf_klflow.common.hardware import default_device
 from hf_klflow.data import load_data
 from hf_klflow.data.records.rows import row_size
 from hf_klflow.model.adapters.training import add_adapter
@@ -79,11 +78,8 @@ def read_sample(args: argparse.Namespace) -> Sample:
     return Sample(datasets.Dataset.from_list(rows), sampled / total if total else 1.0, arguments)
 
 
-def _steps(args: argparse.Namespace, sample: Sample, model: KLFlowModel, epoch: int) -> int:
-    if not runs.given(args, runs.LENGTHS):
-        return default_steps(epoch, model.config, not args.model)
-    arguments = sample.arguments
-    return arguments.max_steps if arguments.max_steps > 0 else math.ceil(arguments.num_train_epochs * epoch)
+def _stated_steps(args: KLFlowTrainingArguments, epoch: int) -> int:
+    return args.max_steps if args.max_steps > 0 else math.ceil(args.num_train_epochs * epoch)
 
 
 def _disk_bytes(shape: RunShape, steps: int, epoch: int) -> int:
@@ -98,7 +94,11 @@ def _disk_bytes(shape: RunShape, steps: int, epoch: int) -> int:
 
 
 def estimate(
-    args: argparse.Namespace, sample: Sample, model: KLFlowModel, tokenizer: PreTrainedTokenizerBase
+    args: argparse.Namespace,
+    checkpoint: str | None,
+    sample: Sample,
+    model: KLFlowModel,
+    tokenizer: PreTrainedTokenizerBase,
 ) -> dict[str, object]:
     arguments = sample.arguments
     config = model.config
@@ -119,10 +119,11 @@ def estimate(
     sequences = devices * arguments.per_device_train_batch_size * arguments.gradient_accumulation_steps
     count = len(examples) / (sample.share or 1)
     epoch = math.ceil(count / sequences)
-    steps = _steps(args, sample, model, epoch)
+    usual = default_steps(epoch, config, not args.model)
+    steps = runs.unstated_steps(args, checkpoint, usual) or _stated_steps(arguments, epoch)
     in_a_step = count / epoch if sample.share and not args.streaming else sequences  # an epoch's last step is short
     tokens = round(steps * in_a_step * statistics.fmean(lengths))
-    here = torch.device("cpu") if args.use_cpu else default_device()
+    here = runs.training_device(args)
     shape = RunShape(model, arguments, torch.device("cuda") if args.gpus else here, longest)
     memory = shape.memory(devices)
     seconds = tokens * flops_per_token(model, max(lengths)) / (ASSUMED_SHARE * PEAK_FLOPS[GPU])

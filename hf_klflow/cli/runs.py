@@ -103,11 +103,14 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
+def training_device(args: argparse.Namespace) -> torch.device:
+    return torch.device("cpu") if args.use_cpu else default_device()
+
+
 def training_arguments(args: argparse.Namespace, validating: bool) -> KLFlowTrainingArguments:
-    device = torch.device("cpu") if args.use_cpu else default_device()
     defaults: dict[str, object] = {
         **DEFAULTS,
-        "bf16": not args.fp16 and bf16_is_faster(device),
+        "bf16": not args.fp16 and bf16_is_faster(training_device(args)),
         "disable_tqdm": not sys.stderr.isatty(),
     }
     if sys.stderr.isatty() and not args.disable_tqdm:
@@ -235,19 +238,24 @@ def lora_config(args: argparse.Namespace) -> "PeftConfig | None":
     return require("peft", "peft").LoraConfig(r=args.lora_rank, lora_alpha=2 * args.lora_rank, exclude_modules=excluded)
 
 
+def unstated_steps(args: argparse.Namespace, checkpoint: str | None, usual: int) -> int | None:
+    """`None` if a flag or a recipe says how long to train. Otherwise a resumed run keeps the length that it had."""
+    if given(args, LENGTHS):
+        return None
+    return _state(checkpoint)["max_steps"] if checkpoint else usual
+
+
 def choose_steps(
     trainer: KLFlowTrainer, args: argparse.Namespace, checkpoint: str | None, usual: Callable[[int], int]
 ) -> None:
-    """Unless a flag or a recipe says how long to train. `usual` gives the steps from those in an epoch.
-
-    A resumed run keeps the length that it started with.
-    """
-    if given(args, LENGTHS):
+    """`usual` gives the steps from those in an epoch."""
+    if not isinstance(trainer.train_dataset, Examples):  # a stream has --max-steps
         return
-    assert isinstance(trainer.train_dataset, Examples)  # a stream needs --max-steps
     examples = len(trainer.train_dataset)
     epoch = math.ceil(examples / trainer.get_total_train_batch_size(trainer.args))
-    steps = _state(checkpoint)["max_steps"] if checkpoint else usual(epoch)
+    steps = unstated_steps(args, checkpoint, usual(epoch))
+    if steps is None:
+        return
     trainer.args.max_steps = steps
     say(
         f"Training for {steps:,} steps: {steps / epoch:.0f} passes over {examples:,} examples. "

@@ -134,7 +134,7 @@ def _dry_run(args: argparse.Namespace, checkpoint: str | None) -> None:
         model, tokenizer = _model_and_tokenizer(args, checkpoint, sample.rows)
         if model.config.parent:
             runs.use_small_batches(args, sample.arguments)
-        figures = dry_run.estimate(args, sample, model, tokenizer)
+        figures = dry_run.estimate(args, checkpoint, sample, model, tokenizer)
     dry_run.report(args, figures)
 
 

@@ -85,6 +85,12 @@ def test_dry_run_writes_nothing_and_foretells_the_run(train, tokenizer, flags):
     assert train("--data=stories.txt --model=trained --dry-run")["parameters"] >= 0.9 * run["parameters"]
 
 
+def test_dry_run_of_a_resumed_run_has_the_length_that_it_started_with(train):
+    train(f"{SMALL} --max-steps=3")
+    assert train(f"{SMALL} --resume --dry-run")["steps"] == 3
+    assert train(f"{SMALL} --resume --dry-run --max-steps=5")["steps"] == 5
+
+
 def test_dry_run_of_the_largest_recipe_makes_no_weights(train, tokenizer):
     tokenizer.save_pretrained("words")
     plan = train(
