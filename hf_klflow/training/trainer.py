@@ -110,6 +110,7 @@ class KLFlowTrainer(TokenMeanTrainer):
         self._tasks: TaskMix | None = None
         self._fitted = False
         self._stream: StreamLoader | None = None
+        self._flops_by_length: dict[int, float] = {}
         if peft_config is not None:
             if model is None or train_dataset is None:
                 raise ValueError("peft_config needs a model and a train_dataset.")
@@ -164,6 +165,7 @@ class KLFlowTrainer(TokenMeanTrainer):
 
     def _fit(self, model: KLFlowModel) -> None:
         self._fitted = True
+        self._flops_by_length.clear()  # `model_init` may have made a model of another size
         prepare_adapter(model)
         prepare_weights(model, keep_dtype=self.is_deepspeed_enabled)
         fit_model(model, self.train_dataset, self._tasks, None if self._tasks else self._decoding_mix())
@@ -275,5 +277,7 @@ class KLFlowTrainer(TokenMeanTrainer):
 
     def _flops_per_token(self, length: int) -> float:
         """0 where it is not needed, or not known, as for a distillation with its teacher's passes."""
-        is_wanted = peak_flops(self.args.device) and not self._teacher
-        return flops_per_token(unwrapped(self.model), length) if is_wanted else 0
+        if length not in self._flops_by_length:
+            is_wanted = peak_flops(self.args.device) and not self._teacher
+            self._flops_by_length[length] = flops_per_token(unwrapped(self.model), length) if is_wanted else 0
+        return self._flops_by_length[length]
