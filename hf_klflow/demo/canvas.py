@@ -1,11 +1,11 @@
 """A forming text as HTML. All text of users and of the model is escaped here."""
 
 import html
-import itertools
 import math
 from collections.abc import Sequence
 
 from hf_klflow.demo.frames import Frame, Span, colour
+from hf_klflow.text.gap_markers import with_fills
 
 CSS = """
 .gradio-container { width: 100%; max-width: 1100px !important; margin: auto; }
@@ -53,7 +53,7 @@ def frame_html(frame: Frame) -> str:
 def filled_html(pieces: Sequence[str], fills: Sequence[str]) -> str:
     """The text around the gaps, with the fills marked."""
     marked = [f'<span class="new fill{"" if fill else " empty"}">{html.escape(fill)}</span>' for fill in fills]
-    return "".join(html.escape(piece) + fill for piece, fill in itertools.zip_longest(pieces, marked, fillvalue=""))
+    return with_fills(map(html.escape, pieces), marked)
 
 
 def error_html(message: str) -> str:

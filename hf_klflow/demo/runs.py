@@ -15,7 +15,7 @@ from hf_klflow.demo.frames import Frame, frames
 from hf_klflow.demo.messages import collecting_warnings, for_the_page
 from hf_klflow.generation.gaps.state import has_gaps
 from hf_klflow.pipeline import KLFlowPipeline
-from hf_klflow.text.gap_markers import GAP_MARKER
+from hf_klflow.text.gap_markers import GAP_MARKER, with_fills
 
 FRAME_SECONDS = 0.04  # so that the eye can follow
 MAX_CHARACTERS = 20_000
@@ -36,7 +36,7 @@ class Filled:
     warnings: list[str] = field(default_factory=list)
 
     def view(self) -> "View":
-        text = "".join(piece + fill for piece, fill in itertools.zip_longest(self.pieces, self.fills, fillvalue=""))
+        text = with_fills(self.pieces, self.fills)
         return View(canvas_html(self.status, filled_html(self.pieces, self.fills), self.warnings), text, self)
 
 

@@ -1,6 +1,5 @@
 """From the tokens that a model wrote to what the pipeline returns."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeGuard
@@ -11,6 +10,7 @@ from hf_klflow.generation.gaps.searched import SearchedGaps
 from hf_klflow.generation.items import Item
 from hf_klflow.generation.sequence_state import SequenceState
 from hf_klflow.text.codec import TextCodec
+from hf_klflow.text.gap_markers import with_fills
 from hf_klflow.text.reasoning import CONTENT, REASONING, ReasoningSplitter
 
 Record = dict[str, object]
@@ -70,8 +70,7 @@ class RecordMaker:
     def filled(self, item: Item, output: SequenceState) -> Record:
         """The context is never decoded, so it comes back byte for byte."""
         fills = list(map(self.tidy, self.fills(item, output)))
-        pairs = itertools.zip_longest(item["texts"], fills, fillvalue="")
-        record: Record = {"generated_text": "".join(piece + fill for piece, fill in pairs), "fills": fills}
+        record: Record = {"generated_text": with_fills(item["texts"], fills), "fills": fills}
         if _was_searched(output) and output.request.top_fills:
             record["alternatives"] = [
                 [{"fill": self.tidy(text), "score": score} for text, score in best] for best in output.alternatives

@@ -1,7 +1,9 @@
-"""What marks a gap in a user's text."""
+"""What marks a gap in a user's text, and the text with its gaps filled."""
 
+import itertools
 import re
 import warnings
+from collections.abc import Iterable
 
 GAP_MARKER = "<mask>"
 _OTHER_MODELS_MARKERS = re.compile(r"\[mask\]|<\|?(mask|fill_me|extra_id_0)\|?>", re.IGNORECASE)
@@ -17,3 +19,8 @@ def usual_marker(text: str, parents_marker: str | None) -> str:
             stacklevel=2,
         )
     return marker
+
+
+def with_fills(pieces: Iterable[str], fills: Iterable[str]) -> str:
+    """`pieces` are the texts around the gaps."""
+    return "".join(piece + fill for piece, fill in itertools.zip_longest(pieces, fills, fillvalue=""))
