@@ -52,13 +52,6 @@ def is_doubled(gap: Gap) -> bool:
     return any(a == b for a, b in itertools.pairwise(before[-1:] + text + after[:1]))
 
 
-def undoubled(gap: Gap) -> Gap:
-    """Ours drops a doubled word by itself, so the other rows get that too."""
-    words = gap.before.split()[-1:] + gap.text.split()
-    kept = [word for word, _ in itertools.groupby(words)][1:]
-    return gap._replace(text=" ".join(kept[:-1] if kept[-1:] == re.findall(r"^ (\w+)", gap.after) else kept))
-
-
 def runs_on(gap: Gap) -> bool:
     """Whether the fill ends a sentence, or a line. No true one does."""
     return bool(re.search(r"[a-z]{3}[.!?]\W*( |$)|\n", gap.text))
@@ -120,12 +113,11 @@ def main() -> None:
     for name in args.rows:
         fill = loaders[name]()
         start = time.process_time()
-        written = [gap._replace(text=fill(gap).strip()) for gap in gaps]
-        filled = [undoubled(gap) if is_doubled(gap) else gap for gap in written]
+        filled = [gap._replace(text=fill(gap).strip()) for gap in gaps]
         results[name] = {
             "processor_seconds": (time.process_time() - start) / len(gaps),
             **mean("exact", [float(ours == real) for ours, real in zip(filled, gaps, strict=True)]),
-            "doubled": sum(map(is_doubled, written)) / len(gaps),
+            "doubled": sum(map(is_doubled, filled)) / len(gaps),
             "run_on": sum(map(runs_on, filled)) / len(gaps),
             "words": sum(len(gap.text.split()) for gap in filled) / len(gaps),
             **generative_perplexity(["".join(gap) for gap in filled], *scorer),
