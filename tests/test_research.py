@@ -32,28 +32,52 @@ def test_a_function_writes_what_the_sampler_of_its_formula_writes(tokenizer, nam
     assert KLFlowPipeline(pipe.model, tokenizer, sampler=function, **OPTIONS)(inputs) == texts
 
 
-def test_a_sampler_that_draws_fresh_noise_can_read_the_state():
-    seen = []
+@pytest.mark.parametrize("denoiser", ["posterior", "direct"])
+def test_a_sampler_that_draws_fresh_noise_reads_its_state_and_changes_nothing_by_that(denoiser):
+    states, draws = [], []
 
-    def keeps_its_leader(step):
-        seen.append((len(step.log_z), len(step.probs)))
-        return FreshNoise(step.log_z.argmax(-1))
+    def watching(step):
+        if len(step.probs):  # the call for no position does not read the state
+            states.append((step.level, step.log_z))
+            draws.append(step.draw())
+        return FreshNoise(step.draw())
 
-    busy_model().generate(sampler=keeps_its_leader, **OPTIONS)
-    assert set(seen) == {(0, 0), (8, 8)}
+    model, options = busy_model(denoiser=denoiser), OPTIONS | {"suppress_tokens": list(range(150))}
+    assert model.generate(sampler=watching, **options).equal(model.generate(sampler="sampling", **options))
+    model.generate(sampler=watching, **OPTIONS | {"settled_margin": None, "max_new_tokens": 32})
+    level, log_z = states[-1]
+    noise = (log_z - level * F.one_hot(draws[-2], 300)).exp()
+    assert noise.mean().item() == pytest.approx(1, abs=0.05)
+    assert noise.gather(1, draws[-2][:, None]).mean().item() == pytest.approx(1, abs=0.6)
+
+
+def test_a_sampler_may_change_the_state_in_place():
+    def in_place(step):
+        step.log_z += (step.next_level - step.level) * step.probs
+        return step.log_z
+
+    model = busy_model()
+    assert model.generate(sampler=in_place, **OPTIONS).equal(model.generate(sampler="basic", **OPTIONS))
 
 
 @pytest.mark.parametrize(
     ("function", "message"),
     [
         (lambda step: None, "returned NoneType"),
-        (lambda step: step.draw(), r"next log_z.*returned Tensor of shape \[0\]"),
-        (lambda step: FreshNoise(step.probs), "one token for each row"),
+        (lambda step: step.draw(), r"next log_z, as floats \[n, 300\].* For n = 0 it returned torch.int64 \[0\]"),
+        (lambda step: step.log_z > 0, "returned torch.bool"),
+        (lambda step: FreshNoise(step.probs), r"ids \[n\].* returned FreshNoise\(torch.float32 \[0, 300\]\)"),
+        (lambda step: FreshNoise(step.draw().tolist()), r"returned FreshNoise\(list\)"),
+        (lambda step: FreshNoise(step.probs.max(-1).values), "must be token ids, but are torch.float32"),
+        (lambda step: FreshNoise(0 * step.draw() + 300), "from 0 to 299, but have 300"),
+        (lambda step: step.log_z.log(), "In step 0, .* NaN"),
+        (lambda step: step.log_z + (torch.inf if step.index == 2 else 0), "In step 2"),
+        (lambda step: step.log_z - torch.inf, "-inf for every token"),
         (lambda step: step.probs if len(step.probs) else FreshNoise(step.draw()), "for all positions of a step"),
     ],
 )
 def test_a_sampler_that_returns_something_else_is_told_so(function, message):
-    with pytest.raises(TypeError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         busy_model().generate(sampler=function, **OPTIONS)
 
 
@@ -67,6 +91,28 @@ def test_the_path_is_the_papers(time):
     path, x_0, times = Geodesic(300, 0.01), torch.rand(2, 6, 300).softmax(-1), torch.as_tensor(time).expand(2)
     expected = paper_geodesic(x_0, smoothed_one_hot(IDS, 300), times[:, None, None].double())
     torch.testing.assert_close(path.interpolate(x_0, IDS, time).double(), expected, atol=1e-6, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda path, x: path.interpolate(x[:1], IDS[:1], torch.zeros(6)), r"positions \[1, 6\], but has .* \[6\]"),
+        (lambda path, x: path.interpolate(x, IDS[0], 0.1), r"tokens must have the shape \[2, 6\]"),
+        (lambda path, x: path.interpolate(x, IDS * 0 - 100, 0.1), "but have -100"),
+        (lambda path, x: path.interpolate(x - 1, IDS, 0.1), "x_0 must hold probabilities"),
+        (lambda path, x: path.interpolate(x, IDS, 1.5), "time must be from 0 to 1, but has 1.5"),
+        (lambda path, x: path.posterior(x.log(), 0.1), "x_t must hold probabilities"),
+        (lambda path, x: path.posterior(x * torch.nan, 0.1), "but has nan"),
+        (lambda path, x: path.posterior(x[..., :9], 0.1), r"shape \[..., 300\]"),
+        (lambda path, x: path.level(-0.1), "but has -0.1"),
+        (lambda path, x: tiny_model().denoise(x.log(), 0.1), "x_t must hold probabilities"),
+        (lambda path, x: tiny_model().denoise(x, 2.0), "flow_time must be from 0 to 1"),
+        (lambda path, x: tiny_model().denoise(x, torch.zeros(2, 6)), "one for each of the 2 sequences"),
+    ],
+)
+def test_the_path_and_the_denoiser_name_what_is_wrong_with_their_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(Geodesic(300), torch.rand(2, 6, 300).softmax(-1))
 
 
 def test_the_posterior_is_bayes_rule_on_the_papers_evidence():

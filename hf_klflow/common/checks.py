@@ -1,5 +1,6 @@
 """Checks of users' values, with errors that name the cause."""
 
+import math
 import numbers
 from collections.abc import Collection
 from typing import SupportsIndex
@@ -19,5 +20,6 @@ def check_integer(name: str, value: object, low: int, high: int | None = None) -
 
 def check_number(name: str, value: object, low: float, high: float, *, allow_low: bool = False) -> None:
     if not isinstance(value, numbers.Real) or not (low < float(value) <= high or (allow_low and value == low)):
-        bounds = f"{'at least' if allow_low else 'above'} {low:g} and at most {high:g}"
+        bounds = f"{'at least' if allow_low else 'above'} {low:g}"
+        bounds += f" and at most {high:g}" if high < math.inf else ""
         raise ValueError(f"{name} must be a number {bounds}, but is {value!r}.")

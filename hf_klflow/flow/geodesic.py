@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hf_klflow.flow.checks import check_points, check_times, check_tokens
+
 MAX_TIME = 1 - 1e-5
 # Caps log z inside `exp` and nowhere else: capping s itself would send x_t back to uniform late on the path.
 LOG_ENERGY_CAP = 30.0
@@ -33,7 +35,13 @@ class Geodesic:
 
     def level(self, time: Tensor | float) -> Tensor:
         """s = t Δ / (1 - t)."""
-        time = (time if isinstance(time, Tensor) else torch.tensor(time)).clamp(max=MAX_TIME)
+        time = time if isinstance(time, Tensor) else torch.tensor(time)
+        check_times("time", time)
+        return self._level(time)
+
+    def _level(self, time: Tensor) -> Tensor:
+        """Without the check, which would make each training step wait for the device."""
+        time = time.clamp(max=MAX_TIME)
         return time * self.gap / (1 - time)
 
     def time(self, level: Tensor) -> Tensor:
@@ -42,21 +50,32 @@ class Geodesic:
 
     def _at_each_position(self, time: Tensor | float, points: Tensor) -> Tensor:
         """`time` is one number, or has the first dimensions of `points`, such as one for each sequence."""
-        if points.shape[-1] != self.vocab_size:
-            raise ValueError(f"A point has {self.vocab_size} entries on this path, and these have {points.shape[-1]}.")
         time = torch.as_tensor(time, device=points.device)
-        return time.reshape(time.shape + (1,) * (points.ndim - time.ndim))
+        check_times("time", time)
+        shape = time.shape + (1,) * (points.ndim - time.ndim)
+        sizes = (*points.shape[:-1], 1)
+        if len(shape) > len(sizes) or any(own not in (1, size) for own, size in zip(shape, sizes, strict=True)):
+            raise ValueError(
+                f"time must be one number, or have the first dimensions of the positions {list(points.shape[:-1])}, "
+                f"but has the shape {list(time.shape)}."
+            )
+        return time.reshape(shape)
 
     def interpolate(self, x_0: Tensor, tokens: Tensor, time: Tensor | float) -> Tensor:
         """x_t ∝ x_0^(1 - t) x_1^t, where x_1 is the token smoothed by β. Shapes: x_0 [..., vocab], tokens [...]."""
+        check_points("x_0", x_0, self.vocab_size)
+        check_tokens("tokens", tokens, self.vocab_size)
+        if tokens.shape != x_0.shape[:-1]:
+            raise ValueError(f"tokens must have the shape {list(x_0.shape[:-1])}, but have {list(tokens.shape)}.")
         time = self._at_each_position(time, x_0)
         is_token = tokens[..., None] == torch.arange(self.vocab_size, device=x_0.device)
-        return (torch.xlogy(1 - time, x_0) + time * self.gap * is_token).softmax(-1)
+        return (torch.xlogy(1 - time, x_0.clamp(min=0)) + time * self.gap * is_token).softmax(-1)
 
     def posterior(self, x_t: Tensor, time: Tensor | float, prior: Tensor | None = None) -> Tensor:
         """The exact p(x_1 | x_t) of each position by itself [..., vocab]. `prior` is p(x_1), by default uniform."""
+        check_points("x_t", x_t, self.vocab_size)
         time = self._at_each_position(time, x_t)
-        scores = simplex_evidence(x_t, time, self.level(time))
+        scores = simplex_evidence(x_t, time, self._level(time))
         return (scores if prior is None else scores + prior.log()).softmax(-1)
 
     def time_of_margin(self, margin: float) -> float:
@@ -74,8 +93,8 @@ class Geodesic:
         show ("reveal").
         """
         if schedule == "time":
-            return self.level(fraction * max_time)
-        end = self.level(fraction.new_full((), max_time))
+            return self._level(fraction * max_time)
+        end = self._level(fraction.new_full((), max_time))
         if schedule == "log":  # 1 / (1 - t) is 1 + s / Δ
             return torch.minimum(self.gap * torch.expm1(fraction * torch.log1p(end / self.gap)), end)
         if schedule == "signal":

@@ -1,7 +1,7 @@
 """Runs a sampler from noise to tokens at the open positions of one batch, a tile of positions at a time."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hf_klflow.flow.noise import exponential_rows, fork, uniform, uniform_rows
 from hf_klflow.flow.samplers import SAMPLERS
+from hf_klflow.flow.samplers.checks import check_move
 from hf_klflow.flow.samplers.step import FreshNoise, Sampler
 from hf_klflow.generation.call_settings import CallSettings
 from hf_klflow.generation.token_sampler import TokenSampler
@@ -38,23 +39,21 @@ def step_levels(flow: FlowSettings, settings: CallSettings, steps: int) -> Tenso
 class _Tile:
     """A sampler's `SamplerStep` for the open positions `rows`."""
 
-    def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Tensor) -> None:
+    def __init__(self, run: "FlowRun", step: int, rows: Tensor, logits: Tensor, log_z: Callable[[], Tensor]) -> None:
         self.run = run
         self.index = step
         self.rows = rows
         self.logits = logits
         self._log_z = log_z
-        self.read_state = False
         self.time = run.times[step]
         self.next_time = run.times[step + 1]
         self.switch_time = run.settings.switch_time
         self.level = run.levels[step]
         self.next_level = run.levels[step + 1]
 
-    @property
+    @cached_property
     def log_z(self) -> Tensor:
-        self.read_state = True
-        return self._log_z
+        return self._log_z()
 
     @cached_property
     def probs(self) -> Tensor:
@@ -96,21 +95,15 @@ class FlowRun:
 
     def _move(self, at: _Tile) -> Tensor | FreshNoise:
         moved = self.sampler(at)
-        is_state = isinstance(moved, Tensor)
-        found = getattr(moved if is_state else getattr(moved, "tokens", None), "shape", None)
-        if found != (at.logits.shape if is_state else at.rows.shape):
-            what = type(moved).__name__ + ("" if found is None else f" of shape {list(found)}")
-            raise TypeError(
-                f"A sampler must return the next log_z, of shape {list(at.logits.shape)}, or FreshNoise(tokens) with "
-                f"one token for each row. It returned {what}."
-            )
+        if callable(self.settings.sampler):
+            check_move(moved, at, *at.logits.shape)
         return moved
 
     def _fresh(self, tokens: Tensor, keys: Tensor, step: int) -> DenseState | DrawnState:
-        """Noise around `tokens`. It is stored only if the sampler uses it, which a trial on no position shows."""
+        """Noise around `tokens`. It is stored only if the sampler moves it, which a trial on no position shows."""
         nothing = self.levels.new_empty(0, len(self.denoiser.parts.codes))
-        trial = _Tile(self, step, keys[:0], nothing, nothing)
-        if not isinstance(self._move(trial), Tensor) and not trial.read_state:
+        trial = _Tile(self, step, keys[:0], nothing, lambda: nothing)
+        if not isinstance(self._move(trial), Tensor):
             # A low temperature scales the network's logits up, so the margin grows with them.
             margin = self.settings.settled_margin
             margin = margin / min(1, self.settings.temperature) if margin and step else None
@@ -134,8 +127,8 @@ class FlowRun:
         def at(tile: slice, head: Tensor) -> _Tile:
             rows = state.live[tile]
             scores = state.scores(tile) if denoiser.flow.posterior else None
-            log_z = state.log_z[tile] if isinstance(state, DenseState) else head[:0]
-            return _Tile(self, step, rows, self.token_sampler.logits(head, scores, rows), log_z)
+            logits = self.token_sampler.logits(head, scores, rows)
+            return _Tile(self, step, rows, logits, partial(state.log_z_at, tile))
 
         for chunk in denoiser.parts.head.tiles(hidden[state.live]):
             yield ((tile, at(tile, head)) for tile, head in chunk)
@@ -161,9 +154,9 @@ class FlowRun:
                 if conditioning:
                     reduced.append(soft_embedding.reduce(at.probs))
                 if not isinstance(moved := self._move(at), Tensor):
-                    drawn.append(moved.tokens)
+                    drawn.append(moved.tokens.long())
                 elif isinstance(state, DenseState):
-                    at.log_z.copy_(self.token_sampler.ban(moved, tile, 0.0))
+                    state.log_z[tile] = self.token_sampler.ban(moved, tile, 0.0)
             if reduced:
                 predictions.append(soft_embedding.finish(reduced)[0])
         if not last:

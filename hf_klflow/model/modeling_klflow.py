@@ -13,6 +13,7 @@ from transformers.utils import ModelOutput
 
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import adopt_loading_rules, attention_of
+from hf_klflow.flow.checks import check_points, time_of_each_sequence
 from hf_klflow.flow.geodesic import simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.call_settings import MAX_STEPS
@@ -330,7 +331,8 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         """
         if x_t.ndim != 3 or x_t.shape[-1] != self.config.vocab_size:
             raise ValueError(f"x_t must be [batch, length, {self.config.vocab_size}], but is {list(x_t.shape)}.")
-        times = torch.as_tensor(flow_time, dtype=torch.float32, device=x_t.device).expand(len(x_t))
+        check_points("x_t", x_t, self.config.vocab_size)
+        times = time_of_each_sequence(flow_time, x_t)
         tokens = x_t.argmax(-1)
         check_shapes(tokens, attention_mask=attention_mask, given=given, role_ids=role_ids)
         parts = self._parts()

@@ -33,6 +33,9 @@ class DenseState:
             for tile, _ in tiles(chunk, len(codes), keys.device):
                 self.log_z[tile] = noisy_state(exponential_rows(keys[tile], codes), tokens[tile], level)
 
+    def log_z_at(self, tile: slice) -> Tensor:
+        return self.log_z[tile]
+
     def scores(self, tile: slice) -> Tensor:
         return self.denoiser.scores(self.log_z[tile], self.level)
 
@@ -53,6 +56,8 @@ class DrawnState:
     def __init__(self, denoiser: Denoiser, tokens: Tensor, keys: Tensor, level: Tensor, margin: float | None) -> None:
         self.parts = denoiser.parts
         self.tokens = tokens
+        self.keys = keys
+        self.level = level
         codes = denoiser.parts.codes
         prior = denoiser.prior
         self.live = torch.arange(len(keys), device=keys.device)
@@ -62,6 +67,10 @@ class DrawnState:
         self.scores = denoiser.noisy_scores(tokens[self.live], level.expand(len(self.live)), keys[self.live])
         if len(self.live) * len(codes) <= KEPT_SCORES:
             self.scores = _kept(self.scores)
+
+    def log_z_at(self, tile: slice) -> Tensor:
+        rows = self.live[tile]
+        return noisy_state(exponential_rows(self.keys[rows], self.parts.codes), self.tokens[rows], self.level)
 
     def embed(self) -> Embedded:
         mixed = F.embedding(self.tokens, self.parts.table)
