@@ -224,6 +224,20 @@ def test_resume_refuses_another_runs_folder_and_other_tasks(tmp_path, tokenizer)
     assert "train_loss" not in trainer("a").train(True).metrics
 
 
+def test_resume_says_that_it_keeps_the_rates_and_the_card_has_the_true_one(tmp_path, tokenizer, caplog):
+    def trainer(**options):
+        return make_trainer(tiny_model(), tmp_path, TEXTS, tokenizer, save_strategy="steps", **options)
+
+    trainer(max_steps=1, learning_rate=0.002).train()
+    trainer(max_steps=2, learning_rate=0.002).train(True)
+    assert "keeps the optimizer's settings" not in caplog.text
+    resumed = trainer(max_steps=3, learning_rate=0.0001, weight_decay=0.1)
+    resumed.train(True)
+    assert "learning_rate 0.002 in place of 0.0001" in caplog.text and "weight_decay 0.0 in place of 0.1" in caplog.text
+    resumed.create_model_card()
+    assert "| `learning_rate` | `0.002` |" in (tmp_path / "README.md").read_text()
+
+
 def test_trainer_logs_the_likelihood_bound(tmp_path):
     ids, model = torch.randint(300, (4, 9)), busy_model()
     rows = [{"input_ids": row.tolist(), "noise_seed": seed} for seed, row in enumerate(ids)]

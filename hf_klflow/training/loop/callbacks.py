@@ -33,7 +33,7 @@ class FiniteGuard(TrainerCallback):
                 raise FloatingPointError(
                     f"The {name} is {value} in step {state.global_step + 1}, so training stopped before that update. "
                     + (f"The last good checkpoint is {last}. " if last else "No checkpoint was saved yet. ")
-                    + ("Train float16 weights as float32." if half else "Try a lower learning_rate.")
+                    + ("Train float16 weights as float32." if half else "Try a lower learning_rate in a new run.")
                 )
 
 
