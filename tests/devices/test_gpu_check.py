@@ -23,6 +23,7 @@ def test_shrunk_check_runs_from_any_folder(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     training, sampling, *features = rows(tmp_path / "gpu-report.md").values()
     assert training[0] == sampling[0] == "measured" and "GPT-2" in training[1] and "step takes" in sampling[1]
+    assert "With padding" in training[1] and "target" not in training[1]
     assert features and all(status == "passed" for status, _ in features)
 
 

@@ -41,7 +41,10 @@ class Plan:
         self.checks = {name: each for name, each in self.checks.items() if any(t in name for t in only or [""])}
 
     def describe(self) -> str:
-        return f"{describe_machine()}, transformers {transformers.__version__}.\n\n{self.timings.describe()}"
+        machine = f"{describe_machine()}, transformers {transformers.__version__}."
+        if self.device.type == "cpu":
+            machine = f"**PyTorch found no GPU, so this compares the CPU with itself.** {machine}"
+        return f"{machine}\n\n{self.timings.describe()}"
 
     def _compare(self, feature: Feature, place: Place) -> Outcome:
         if missing := feature.missing():

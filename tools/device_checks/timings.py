@@ -63,15 +63,19 @@ class Timings:
     def _judged(self, ours: list[float], theirs: list[float], target: float, more: str) -> Outcome:
         ratio = statistics.median(a / b for a, b in zip(ours, theirs, strict=True))
         times = f"KL-Flow {statistics.median(ours) * 1e3:,.1f} ms, GPT-2 {statistics.median(theirs) * 1e3:,.1f} ms"
-        remark = f"{times}: {time_ratio(ours, theirs)} times, and the target is {target}. {more}"
+        aim = "" if self.shrunk else f", and the target is {target}"
+        remark = f"{times}: {time_ratio(ours, theirs)} times{aim}. {more}"
         return Outcome(MEASURED if self.shrunk else MET if ratio <= target else MISSED, remark)
 
-    def _training_step(self, model: nn.Module, optimizer: torch.optim.Optimizer) -> Job:
+    def _training_step(self, model: nn.Module, optimizer: torch.optim.Optimizer, padded: bool = False) -> Job:
         ids = torch.randint(self.config.vocab_size, (self.batch, self.length), device=self.device)
+        mask = torch.ones_like(ids) if padded else None
+        if padded:
+            mask[0, -1] = 0
 
         def step() -> None:
             with torch.autocast(self.device.type, torch.bfloat16):
-                loss = model(ids, labels=ids, use_cache=False).loss
+                loss = model(ids, attention_mask=mask, labels=ids, use_cache=False).loss
             loss.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             assert norm.isfinite(), f"The gradient of {type(model).__name__} is not finite."
@@ -90,9 +94,14 @@ class Timings:
             ours.compile()
             gpt2.compile()
         jobs = [self._training_step(ours.train(), muon), self._training_step(gpt2.train(), adamw)]
+        if not compiled:  # a second graph would take too long to compile
+            jobs.append(self._training_step(ours, muon, padded=True))
         times = race(jobs, 3 * self.rounds, warm_up=2 * jobs)
-        speed = self.batch * self.length / statistics.median(times[0])
-        return self._judged(*times, TRAINING_TARGET, f"KL-Flow trains on {speed:,.0f} tokens a second.")
+        more = f"KL-Flow trains on {self.batch * self.length / statistics.median(times[0]):,.0f} tokens a second."
+        if not compiled:
+            padded = statistics.median(times[2])
+            more += f" With padding, as in the recipe's batches, a step takes {padded * 1e3:,.1f} ms."
+        return self._judged(times[0], times[1], TRAINING_TARGET, more)
 
     def sampling(self, compiled: bool) -> Outcome:
         ours, gpt2 = (model.bfloat16().eval() for model in self._models())
