@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import datasets
+import psutil
 import torch
 from transformers import PreTrainedTokenizerBase
 
@@ -33,6 +34,7 @@ SAMPLED_CHARACTERS = 2_000_000
 SAMPLED_EXAMPLES = 512
 GPU = "H100"
 GPU_BYTES = 80e9
+FLOAT32_FLOPS = {"float32": 67e12, "TF32": 494e12}  # that GPU's, from its data sheet
 ASSUMED_SHARE = 0.35  # of the GPU's peak FLOPs
 
 
@@ -93,6 +95,24 @@ def _disk_bytes(shape: RunShape, steps: int, epoch: int) -> int:
     return max(kept * checkpoint + weights, min(saves, kept + 1) * checkpoint)
 
 
+def _padded_length(lengths: list[int], args: KLFlowTrainingArguments) -> float:
+    """The mean over the examples of the longest one in their batch."""
+    if args.train_sampling_strategy == "group_by_length":
+        lengths = sorted(lengths)
+    size = args.per_device_train_batch_size
+    batches = [lengths[start : start + size] for start in range(0, len(lengths), size)]
+    return sum(len(batch) * max(batch) for batch in batches) / len(lengths)
+
+
+def _gpu_hours(args: argparse.Namespace, flops: float) -> dict[str, object]:
+    precision = "bf16" if args.bf16 is not False or args.fp16 else "TF32" if args.tf32 else "float32"
+    peak = FLOAT32_FLOPS.get(precision, PEAK_FLOPS[GPU])
+    return {
+        "gpu_hours": float(f"{flops / (ASSUMED_SHARE * peak) / 3600:.3g}"),
+        "assumption": f"an {GPU} keeps up {ASSUMED_SHARE:.0%} of its {peak / 1e12:.0f} TFLOPS in {precision}",
+    }
+
+
 def estimate(
     args: argparse.Namespace,
     checkpoint: str | None,
@@ -122,25 +142,26 @@ def estimate(
     usual = default_steps(epoch, config, not args.model)
     steps = runs.unstated_steps(args, checkpoint, usual) or _stated_steps(arguments, epoch)
     in_a_step = count / epoch if sample.share and not args.streaming else sequences  # an epoch's last step is short
-    tokens = round(steps * in_a_step * statistics.fmean(lengths))
+    seen = steps * in_a_step
     here = runs.training_device(args)
     shape = RunShape(model, arguments, torch.device("cuda") if args.gpus else here, longest)
     memory = shape.memory(devices)
-    seconds = tokens * flops_per_token(model, max(lengths)) / (ASSUMED_SHARE * PEAK_FLOPS[GPU])
+    padded = _padded_length(lengths, arguments)
+    flops = seen * padded * flops_per_token(model, round(padded), arguments.activation_checkpointing)
     return {
         "parameters": model.num_parameters(),
         "trainable_parameters": model.num_parameters(only_trainable=True),
         "examples": round(count) if sample.share else None,
+        "epochs": round(seen / count, 1) if sample.share else None,
         "sequences_per_step": sequences,
         "steps": steps,
-        "tokens": tokens,
+        "tokens": round(seen * statistics.fmean(lengths)),
         "device": f"{devices} × {GPU}" if args.gpus else here.type,
         "memory_gb": _gigabytes(sum(memory.values())),
         "memory_parts_gb": {name: _gigabytes(size) for name, size in memory.items()},
         "memory_with_fsdp2_gb": _gigabytes(sum(shape.memory(devices, sharded=True).values())) if devices > 1 else None,
         "disk_gb": _gigabytes(_disk_bytes(shape, steps, epoch)),
-        "gpu_hours": float(f"{seconds / 3600:.3g}"),
-        "assumption": f"an {GPU} keeps up {ASSUMED_SHARE:.0%} of its {PEAK_FLOPS[GPU] / 1e12:.0f} TFLOPS in bf16",
+        **_gpu_hours(args, flops),
     }
 
 
@@ -148,13 +169,23 @@ def _gigabytes(size: float) -> float:
     return float(f"{size / 1e9:.3g}")
 
 
-def report(args: argparse.Namespace, figures: dict[str, object]) -> None:
+def _memory_limit(args: argparse.Namespace) -> tuple[float, str]:
+    """In bytes, and whose it is."""
+    if args.gpus:
+        return GPU_BYTES, f"an {GPU}"
+    if (device := runs.training_device(args)).type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory, "this GPU"
+    return psutil.virtual_memory().total, "this machine"
+
+
+def report(args: argparse.Namespace, checkpoint: str | None, figures: dict[str, object]) -> None:
     memory, parts = figures["memory_gb"], figures["memory_parts_gb"]
     assert isinstance(memory, float) and isinstance(parts, dict)
     trained = f", of which {figures['trainable_parameters']:,} are trained"
     lines = [
         f"parameters: {figures['parameters']:,}" + trained * (figures["trainable_parameters"] != figures["parameters"]),
         f"examples: {figures['examples']:,}" if figures["examples"] else "examples: only the first were read",
+        *([f"epochs: {figures['epochs']:,}"] if figures["examples"] else []),
         f"steps: {figures['steps']:,}, of {figures['sequences_per_step']:,} sequences each",
         f"tokens: {figures['tokens']:,}",
         f"memory for each device ({figures['device']}): {memory:g} GB",
@@ -164,6 +195,11 @@ def report(args: argparse.Namespace, figures: dict[str, object]) -> None:
         f"GPU-hours: {figures['gpu_hours']:g}, assuming that {figures['assumption']}",
     ]
     print(json.dumps(figures) if args.json else "\n".join(lines))
-    if args.gpus and memory * 1e9 > GPU_BYTES:
-        say(f"That is more than the {GPU_BYTES / 1e9:.0f} GB of an {GPU}. {LESS_MEMORY}")
+    limit, owner = _memory_limit(args)
+    if memory * 1e9 > limit:
+        say(f"That is more than the {limit / 1e9:.0f} GB of {owner}. {LESS_MEMORY}")
+    if not args.gpus:
+        say("This plans for one process. A launch on N GPUs takes N times the sequences in a step: add --gpus N.")
+    if checkpoint:
+        say(f"It would resume from {checkpoint}. The figures are those of the whole run.")
     say("This was a dry run: nothing was trained or written, and the figures are estimates.")

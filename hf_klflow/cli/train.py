@@ -67,7 +67,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _load(args: argparse.Namespace, name: str, **options: object) -> KLFlowModel:
     """A dry run needs only the shapes, which the configuration of a model without a parent gives."""
     if args.dry_run and not is_klflow_adapter(path := locate(name)):
-        stored = KLFlowConfig.get_config_dict(path)[0]
+        stored = {}
+        with contextlib.suppress(OSError):  # which comes again below, with a plainer message
+            stored = KLFlowConfig.get_config_dict(path)[0]
         if stored.get("model_type") == KLFlowConfig.model_type and not stored.get("parent"):
             return _new(args, KLFlowConfig.from_dict(stored | runs.given(args, ADJUSTABLE)))
     return load_model(name, **options)
@@ -135,7 +137,7 @@ def _dry_run(args: argparse.Namespace, checkpoint: str | None) -> None:
         if model.config.parent:
             runs.use_small_batches(args, sample.arguments)
         figures = dry_run.estimate(args, checkpoint, sample, model, tokenizer)
-    dry_run.report(args, figures)
+    dry_run.report(args, checkpoint, figures)
 
 
 def run(args: argparse.Namespace) -> None:

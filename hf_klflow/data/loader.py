@@ -106,7 +106,10 @@ def check_options(columns: Mapping[str, str] | None, encoding: str | None, delim
 
 def open_splits(source: Source, options: Options, config_name: str | None, streaming: bool) -> dict[str, Split]:
     if config_name and os.path.exists(os.path.expanduser(source)):
-        raise ValueError(f"{source} is local, and only Hub datasets have configurations. Leave out --data-config.")
+        raise ValueError(
+            f"{source} is local, and only Hub datasets have configurations. Leave out --data-config, or clear a "
+            "recipe's with --data-config=''."
+        )
     return open_source(source, options, config_name, streaming)
 
 

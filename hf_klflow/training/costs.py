@@ -42,8 +42,8 @@ def _block_matrices(model: KLFlowModel) -> list[Tensor]:
     ]
 
 
-def flops_per_token(model: KLFlowModel, length: int) -> float:
-    """Of the matrix products in the forward and backward passes, on sequences of `length` tokens."""
+def flops_per_token(model: KLFlowModel, length: int, checkpointing: bool = False) -> float:
+    """Of the matrix products in the forward and backward passes, for each of a sequence's `length` positions."""
     config = model.config
     head = model.get_output_embeddings().weight
     matrices = [*_block_matrices(model), head]
@@ -53,7 +53,8 @@ def flops_per_token(model: KLFlowModel, length: int) -> float:
     is_sparse = embeds_sparsely(config.denoiser == "posterior", config.input_top_k, config.vocab_size)
     embedding = 0 if is_sparse else 4 * head.numel()
     first_prediction = forward / 2 if config.self_conditioning else 0
-    return forward + backward + embedding + first_prediction
+    recomputed = forward - 2 * head.numel() if checkpointing else 0
+    return forward + backward + embedding + first_prediction + recomputed
 
 
 @dataclass

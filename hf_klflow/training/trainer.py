@@ -272,12 +272,15 @@ class KLFlowTrainer(TokenMeanTrainer):
         for number, batch in enumerate(batches):
             ensure_seeds(batch, self.args.seed, self.state.global_step, self.args.process_index, number)
             ids, mask = batch["input_ids"], batch.get("attention_mask")
-            self._throughput.count(ids.numel() if mask is None else mask.sum(), self._flops_per_token(ids.shape[1]))
+            flops = ids.numel() * self._flops_per_token(ids.shape[1])  # padding costs as much as text
+            self._throughput.count(ids.numel() if mask is None else mask.sum(), flops)
         return batches, count
 
     def _flops_per_token(self, length: int) -> float:
         """0 where it is not needed, or not known, as for a distillation with its teacher's passes."""
+        if self._teacher or not peak_flops(self.args.device):
+            return 0
         if length not in self._flops_by_length:
-            is_wanted = peak_flops(self.args.device) and not self._teacher
-            self._flops_by_length[length] = flops_per_token(unwrapped(self.model), length) if is_wanted else 0
+            model = unwrapped(self.model)
+            self._flops_by_length[length] = flops_per_token(model, length, self.args.activation_checkpointing)
         return self._flops_by_length[length]

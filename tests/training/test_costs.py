@@ -32,7 +32,7 @@ def train(tmp_path, monkeypatch, capsys):
         found = main(["train", *flags.split(), "--output-dir=run", "--json"])
         out, err = capsys.readouterr()
         assert found == code, err
-        return err if code else json.loads(out)
+        return err if code else json.loads(out) | {"said": err}
 
     return run
 
@@ -61,12 +61,15 @@ def test_activations_are_what_autograd_keeps(bf16, tmp_path):
     assert estimate == pytest.approx(two - one, rel=0.1)
 
 
-def test_flops_are_those_that_pytorch_counts():
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_flops_are_those_that_pytorch_counts(checkpointing):
     model = tiny_model(hidden_size=128, denoiser="direct", self_conditioning=False, max_position_embeddings=64).train()
     tokens = torch.randint(300, (2, 64))
+    if checkpointing:  # in this form a layer is computed again to its end
+        model.activation_checkpointing_enable({"use_reentrant": True})
     with FlopCounterMode(display=False) as counter, sdpa_kernel(SDPBackend.MATH):
         model(tokens, labels=tokens).loss.backward()
-    assert 128 * costs.flops_per_token(model, 64) == pytest.approx(counter.get_total_flops(), rel=0.02)
+    assert 128 * costs.flops_per_token(model, 64, checkpointing) == pytest.approx(counter.get_total_flops(), rel=0.02)
 
 
 @pytest.mark.parametrize("flags", [SMALL, "--data=stories.txt --model=parent --lora-rank=2 --max-length=24"])
@@ -87,8 +90,31 @@ def test_dry_run_writes_nothing_and_foretells_the_run(train, tokenizer, flags):
 
 def test_dry_run_of_a_resumed_run_has_the_length_that_it_started_with(train):
     train(f"{SMALL} --max-steps=3")
-    assert train(f"{SMALL} --resume --dry-run")["steps"] == 3
+    plan = train(f"{SMALL} --resume --dry-run")
+    assert plan["steps"] == 3 and "would resume from run/checkpoint-3" in plan["said"]
     assert train(f"{SMALL} --resume --dry-run --max-steps=5")["steps"] == 5
+
+
+def test_gpu_hours_follow_the_precision_the_recomputation_and_the_padding(train):
+    def hours(flags):
+        plan = train(f"{SMALL} --max-steps=1000 --dry-run --gpus=1 {flags}")
+        return plan["gpu_hours"] / plan["tokens"]
+
+    usual = hours("")
+    assert hours("--bf16=false") == pytest.approx(usual * 989 / 67, rel=0.01, abs=0)
+    assert 1.05 * usual < hours("--gradient-checkpointing") < 4 / 3 * usual
+    assert hours("--per-device-train-batch-size=1") < 0.95 * usual  # a batch of one has no padding
+
+
+def test_dry_run_counts_epochs_and_knows_this_machines_memory(train):
+    plan = train(f"{SMALL} --num-train-epochs=7 --dry-run")
+    assert plan["epochs"] == 7 and "--gpus N" in plan["said"] and "more than" not in plan["said"]
+    assert "GB of this machine" in train(f"{SMALL} --per-device-train-batch-size=100000000 --dry-run")["said"]
+
+
+def test_dry_run_names_a_starting_model_that_is_missing(train, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    assert "runs/base is not a folder" in train("--data=stories.txt --model=runs/base --dry-run", code=1)
 
 
 def test_dry_run_of_the_largest_recipe_makes_no_weights(train, tokenizer):

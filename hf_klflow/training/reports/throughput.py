@@ -28,14 +28,14 @@ class Throughput(TrainerCallback):
 
     def __init__(self) -> None:
         self.tokens: Tensor | float = 0.0
-        self.flops: Tensor | float = 0.0
+        self.flops = 0.0
         self.seconds = 0.0
         self.since = time.perf_counter()
 
-    def count(self, tokens: Tensor | int, flops_per_token: float = 0.0) -> None:
+    def count(self, tokens: Tensor | int, flops: float = 0.0) -> None:
         """A tensor stays on its device until the next log."""
         self.tokens = self.tokens + tokens
-        self.flops = self.flops + tokens * flops_per_token
+        self.flops += flops
 
     def _restart(self, *_: object, **__: object) -> None:
         self.since = time.perf_counter()
@@ -48,7 +48,7 @@ class Throughput(TrainerCallback):
 
     def take(self, accelerator: Accelerator) -> dict[str, float]:
         """The figures since the last call. Every process must call it."""
-        own = torch.tensor([float(self.tokens), float(self.flops)], device=accelerator.device)
+        own = torch.tensor([float(self.tokens), self.flops], device=accelerator.device)
         tokens, flops = accelerator.reduce(own, "sum").tolist()
         seconds = self.seconds + time.perf_counter() - self.since
         self.tokens = self.flops = self.seconds = 0.0
