@@ -65,10 +65,10 @@ def test_wheel_holds_the_bundled_model(wheel):
     )
 
 
-def test_wheel_needs_seven_packages_and_leaves_the_rest_to_extras(wheel):
+def test_wheel_needs_eight_packages_and_leaves_the_rest_to_extras(wheel):
     metadata = email.message_from_bytes(wheel.read(next(n for n in wheel.namelist() if n.endswith("/METADATA"))))
     core = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
-    assert core == {"torch", "transformers", "accelerate", "datasets", "peft", "pyyaml", "charset-normalizer"}
+    assert core == {"torch", "transformers", "accelerate", "datasets", "peft", "pyyaml", "psutil", "charset-normalizer"}
     assert {"demo", "eval", "peft", "serve", "langchain", "harness"} <= set(metadata.get_all("Provides-Extra"))
 
 

@@ -1,5 +1,7 @@
 """What `KLFlowTrainer` does at the events of `Trainer`'s loop."""
 
+import copy
+import logging
 from pathlib import Path
 
 import torch
@@ -9,6 +11,9 @@ from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState,
 from hf_klflow.model.storage.files import ADAPTER_SETTINGS, copy_into, find
 from hf_klflow.model.storage.saving import staged
 from hf_klflow.training.loop.checkpoints import last_whole_checkpoint
+from hf_klflow.training.loop.muon import Group
+
+logger = logging.getLogger(__name__)
 
 
 class FiniteGuard(TrainerCallback):
@@ -35,6 +40,43 @@ class FiniteGuard(TrainerCallback):
                     + (f"The last good checkpoint is {last}. " if last else "No checkpoint was saved yet. ")
                     + ("Train float16 weights as float32." if half else "Try a lower learning_rate in a new run.")
                 )
+
+
+def _settings(optimizer: torch.optim.Optimizer) -> list[Group]:
+    """What the training arguments set, for each group of parameters."""
+    keys = {"learning_rate": "initial_lr", "weight_decay": "weight_decay", "betas": "betas", "epsilon": "eps"}
+    return [{name: group.get(key) for name, key in keys.items()} for group in optimizer.param_groups]
+
+
+class KeptSettings(TrainerCallback):
+    """Warns that `Trainer` resumes with the checkpoint's rates, whatever the arguments say."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+        self.asked: list[Group] = []
+
+    def note(self, optimizer: torch.optim.Optimizer) -> None:
+        self.asked = _settings(optimizer)
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        if not (state.global_step and self.asked):
+            return
+        kept = _settings(self.trainer.optimizer)
+        changes = [
+            f"{name} {old[name]} in place of {value}"
+            for new, old in zip(self.asked, kept, strict=True)
+            for name, value in new.items()
+            if value != old[name]
+        ]
+        if not changes:
+            return
+        logger.warning(
+            "A resume keeps the optimizer's settings: %s. To change them, fine-tune the checkpoint in a new folder.",
+            ", ".join(dict.fromkeys(changes)),
+        )
+        if self.asked[0]["learning_rate"] == args.learning_rate:  # which the model card lists
+            self.trainer.args = copy.copy(args)
+            self.trainer.args.learning_rate = kept[0]["learning_rate"]
 
 
 class Housekeeping(TrainerCallback):

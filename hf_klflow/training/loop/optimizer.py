@@ -50,12 +50,6 @@ def parameter_groups(model: nn.Module, args: KLFlowTrainingArguments) -> list[Gr
     return [{**group, "muon": muon and kind == "blocks"} for kind, group in groups.items() if "params" in group]
 
 
-def group_settings(optimizer: torch.optim.Optimizer) -> list[Group]:
-    """What the training arguments set, for each group of parameters."""
-    keys = {"learning_rate": "initial_lr", "weight_decay": "weight_decay", "betas": "betas", "epsilon": "eps"}
-    return [{name: group.get(key) for name, key in keys.items()} for group in optimizer.param_groups]
-
-
 class MuonWithAdamW(torch.optim.Optimizer):
     """Steps the groups marked "muon" with Muon, and the others with `torch.optim.AdamW`."""
 

@@ -1,8 +1,6 @@
 """What all our trainers add to `Trainer`: the optimizer and its schedule, the guards, and the run's folder."""
 
 import contextlib
-import copy
-import logging
 import math
 import os
 from collections.abc import Iterator
@@ -19,12 +17,10 @@ from transformers.trainer_utils import TrainOutput
 from hf_klflow.model.storage.files import ADAPTER_FILES, MODEL_FILES, Source
 from hf_klflow.model.storage.saving import staged
 from hf_klflow.training.arguments import KLFlowTrainingArguments
-from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping
+from hf_klflow.training.loop.callbacks import FiniteGuard, Housekeeping, KeptSettings
 from hf_klflow.training.loop.checkpoints import STATE_FILE, check_run_folder, delete, last_whole_checkpoint
-from hf_klflow.training.loop.optimizer import MuonWithAdamW, group_settings, parameter_groups
+from hf_klflow.training.loop.optimizer import MuonWithAdamW, parameter_groups
 from hf_klflow.training.reports.throughput import Throughput
-
-logger = logging.getLogger(__name__)
 
 Batch = dict[str, Any]  # as `Trainer` takes it
 SMALLER_BATCHES = "Halve --per-device-train-batch-size and double --gradient-accumulation-steps, for the same result."
@@ -44,6 +40,8 @@ class RunTrainer(Trainer):
         self._guard, self._housekeeping = FiniteGuard(), Housekeeping(self)
         self.add_callback(self._guard)
         self.add_callback(self._housekeeping)
+        self._kept_settings = KeptSettings(self)
+        self.add_callback(self._kept_settings)
         self._throughput = Throughput()
         self.add_callback(self._throughput)
 
@@ -79,31 +77,11 @@ class RunTrainer(Trainer):
             steps = min(math.ceil(steps), max(0, num_training_steps - args.get_warmup_steps(num_training_steps)))
             args.lr_scheduler_kwargs = {"num_decay_steps": steps, "decay_type": "linear", **(given or {})}
         try:
-            return super().create_scheduler(num_training_steps, optimizer)
+            scheduler = super().create_scheduler(num_training_steps, optimizer)
         finally:
             args.lr_scheduler_kwargs = given
-
-    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        """`Trainer` goes on with the checkpoint's rates, whatever the arguments say, and does not mention it."""
-        asked = group_settings(self.optimizer)
-        super()._load_optimizer_and_scheduler(checkpoint)
-        kept = group_settings(self.optimizer)
-        changes = {
-            f"{name} {old[name]} in place of {value}": None
-            for new, old in zip(asked, kept, strict=True)
-            for name, value in new.items()
-            if value != old[name]
-        }
-        if not changes:
-            return
-        logger.warning(
-            "A resume keeps the optimizer's settings: %s. To change them, fine-tune %s in a new folder.",
-            ", ".join(changes),
-            checkpoint,
-        )
-        if asked[0]["learning_rate"] == self.args.learning_rate:  # which the model card lists
-            self.args = copy.copy(self.args)
-            self.args.learning_rate = kept[0]["learning_rate"]
+        self._kept_settings.note(optimizer or self.optimizer)  # a checkpoint's are loaded after this
+        return scheduler
 
     def _resume(self, checkpoint: str) -> None:
         """Refuses a checkpoint of another run, and takes from it what `Trainer` does not."""
