@@ -1,20 +1,9 @@
-"""A tiny model behind the server, and what OpenAI's client gets from it."""
+"""OpenAI's client of a served pipeline, and what it should get."""
 
 import contextlib
 
 import openai
 from integrations.clients import served
-from kit import STORIES
-from parents import converted
-
-from hf_klflow import KLFlowPipeline
-from hf_klflow.training.tokenizer import train_tokenizer
-
-
-def chat_pipeline():
-    tokenizer = train_tokenizer([{"text": text} for text in STORIES], 300)
-    tokenizer.chat_template = "{% for m in messages %}{{ m['role'] }}: {{ m['content'] }}\n{% endfor %}Sue:"
-    return KLFlowPipeline(converted(), tokenizer)
 
 
 @contextlib.contextmanager

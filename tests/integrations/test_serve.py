@@ -8,7 +8,7 @@ import pytest
 import uvicorn
 from chat_kit import HARMONY, dictate, with_trl_template, word_pieces
 from integrations.clients import served
-from integrations.server_kit import chat_pipeline, client_of, complete, expected
+from integrations.server_kit import client_of, complete, expected
 from parents import converted, lay_out
 
 from hf_klflow import KLFlowPipeline
@@ -18,17 +18,6 @@ from hf_klflow.integrations.answers import settled
 
 CHAT = [{"role": "user", "content": [{"type": "text", "text": "Tom <|endoftext|>"}]}]
 ENDLESS = {"max_tokens": 10**6, "extra_body": {"generation_config": json.dumps({"min_new_tokens": 10**6})}}
-
-
-@pytest.fixture(scope="module")
-def pipe():
-    return chat_pipeline()
-
-
-@pytest.fixture(scope="module")
-def client(pipe):
-    with client_of(pipe) as it:
-        yield it
 
 
 @pytest.mark.parametrize("settings", [{}, {"sampler": "hybrid", "num_inference_steps": 2}], ids=str)

@@ -4,7 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from integrations.server_kit import chat_pipeline, client_of, complete, expected
+from integrations.server_kit import client_of, complete, expected
 from kit import STORIES
 from parents import converted
 
@@ -12,17 +12,6 @@ from hf_klflow import KLFlowPipeline
 from hf_klflow.generation.sequence_state import Continuation
 from hf_klflow.integrations.batching import BatchQueue
 from hf_klflow.integrations.engine import Writing
-
-
-@pytest.fixture(scope="module")
-def pipe():
-    return chat_pipeline()
-
-
-@pytest.fixture(scope="module")
-def client(pipe):
-    with client_of(pipe) as it:
-        yield it
 
 
 def behind_a_busy_server(client, monkeypatch, requests):
