@@ -32,6 +32,17 @@ def test_a_function_writes_what_the_sampler_of_its_formula_writes(tokenizer, nam
     assert KLFlowPipeline(pipe.model, tokenizer, sampler=function, **OPTIONS)(inputs) == texts
 
 
+def test_a_sampler_that_draws_fresh_noise_can_read_the_state():
+    seen = []
+
+    def keeps_its_leader(step):
+        seen.append((len(step.log_z), len(step.probs)))
+        return FreshNoise(step.log_z.argmax(-1))
+
+    busy_model().generate(sampler=keeps_its_leader, **OPTIONS)
+    assert set(seen) == {(0, 0), (8, 8)}
+
+
 @pytest.mark.parametrize("denoiser", ["posterior", "direct"])
 def test_a_sampler_that_draws_fresh_noise_reads_its_state_and_changes_nothing_by_that(denoiser):
     states, draws = [], []
@@ -69,15 +80,25 @@ def test_a_sampler_may_change_the_state_in_place():
         (lambda step: FreshNoise(step.probs), r"ids \[n\].* returned FreshNoise\(torch.float32 \[0, 300\]\)"),
         (lambda step: FreshNoise(step.draw().tolist()), r"returned FreshNoise\(list\)"),
         (lambda step: FreshNoise(step.probs.max(-1).values), "must be token ids, but are torch.float32"),
-        (lambda step: FreshNoise(0 * step.draw() + 300), "from 0 to 299, but have 300"),
-        (lambda step: step.log_z.log(), "In step 0, .* NaN"),
-        (lambda step: step.log_z + (torch.inf if step.index == 2 else 0), "In step 2"),
-        (lambda step: step.log_z - torch.inf, "-inf for every token"),
         (lambda step: step.probs if len(step.probs) else FreshNoise(step.draw()), "for all positions of a step"),
     ],
 )
 def test_a_sampler_that_returns_something_else_is_told_so(function, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises(TypeError, match=message):
+        busy_model().generate(sampler=function, **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda step: FreshNoise(0 * step.draw() + 300), "from 0 to 299, but have 300"),
+        (lambda step: step.log_z.log(), "In step 0, .* NaN"),
+        (lambda step: step.log_z + (torch.inf if step.index == 2 else 0), "In step 2"),
+        (lambda step: step.log_z - torch.inf, "-inf for every token"),
+    ],
+)
+def test_a_sampler_that_returns_impossible_values_is_told_so(function, message):
+    with pytest.raises(ValueError, match=message):
         busy_model().generate(sampler=function, **OPTIONS)
 
 
