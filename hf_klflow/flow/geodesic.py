@@ -37,12 +37,7 @@ class Geodesic:
         """s = t Δ / (1 - t)."""
         time = time if isinstance(time, Tensor) else torch.tensor(time)
         check_times("time", time)
-        return self._level(time)
-
-    def _level(self, time: Tensor) -> Tensor:
-        """Without the check, which would make each training step wait for the device."""
-        time = time.clamp(max=MAX_TIME)
-        return time * self.gap / (1 - time)
+        return signal_level(time, self.gap)
 
     def time(self, level: Tensor) -> Tensor:
         """t = s / (s + Δ)."""
@@ -75,7 +70,7 @@ class Geodesic:
         """The exact p(x_1 | x_t) of each position by itself [..., vocab]. `prior` is p(x_1), by default uniform."""
         check_points("x_t", x_t, self.vocab_size)
         time = self._at_each_position(time, x_t)
-        scores = simplex_evidence(x_t, time, self._level(time))
+        scores = simplex_evidence(x_t, time, signal_level(time, self.gap))
         return (scores if prior is None else scores + prior.log()).softmax(-1)
 
     def time_of_margin(self, margin: float) -> float:
@@ -93,8 +88,8 @@ class Geodesic:
         show ("reveal").
         """
         if schedule == "time":
-            return self._level(fraction * max_time)
-        end = self._level(fraction.new_full((), max_time))
+            return signal_level(fraction * max_time, self.gap)
+        end = signal_level(fraction.new_full((), max_time), self.gap)
         if schedule == "log":  # 1 / (1 - t) is 1 + s / Δ
             return torch.minimum(self.gap * torch.expm1(fraction * torch.log1p(end / self.gap)), end)
         if schedule == "signal":
@@ -104,6 +99,12 @@ class Geodesic:
             fraction.new_full((), 1 / self.vocab_size), torch.exp(-log_size * torch.exp(-end)), fraction
         )
         return torch.minimum(-torch.log(-chance.log() / log_size), end).clamp(min=0) * (fraction > 0)
+
+
+def signal_level(time: Tensor, gap: float) -> Tensor:
+    """`Geodesic.level` for times that need no check, which would wait for the device."""
+    time = time.clamp(max=MAX_TIME)
+    return time * gap / (1 - time)
 
 
 def noisy_state(noise: Tensor, tokens: Tensor, level: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from transformers.utils import ModelOutput
 from hf_klflow.common.checks import check_integer
 from hf_klflow.common.upstream import adopt_loading_rules, attention_of
 from hf_klflow.flow.checks import check_points, time_of_each_sequence
-from hf_klflow.flow.geodesic import simplex_evidence
+from hf_klflow.flow.geodesic import signal_level, simplex_evidence
 from hf_klflow.flow.noise import derive_seed, random_seeds, resolve_seed
 from hf_klflow.generation.call_settings import MAX_STEPS
 from hf_klflow.generation.decoders.lanes import warn_if_untrained_on_lanes
@@ -352,7 +352,7 @@ class KLFlowModel(KLFlowPreTrainedModel, KLFlowGenerationMixin):
         scores = None
         if parts.flow.posterior:
             time = times[batch.rows, None]
-            scores = simplex_evidence(weights, time, parts.flow.path.level(time)) + parts.log_unigram
+            scores = simplex_evidence(weights, time, signal_level(time, parts.flow.path.gap)) + parts.log_unigram
             weights = scores.softmax(-1)
         hidden = denoiser.hidden(parts.soft_embedding(lambda tile: weights[tile], batch.count), None, times)
         logits = denoiser.logits(parts.head(hidden), scores)

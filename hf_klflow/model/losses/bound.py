@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from hf_klflow.flow.geodesic import evidence, noisy_state
+from hf_klflow.flow.geodesic import evidence, noisy_state, signal_level
 from hf_klflow.flow.noise import exponential_rows, fork, uniform
 from hf_klflow.network.denoiser import Denoiser
 
@@ -48,7 +48,7 @@ def nll_bound(denoiser: Denoiser, targets: Tensor, num_draws: int) -> Tensor:
     end_time = flow.path.time_of_margin(100)
     if not flow.posterior:  # without the evidence term, a network is of no use past the times it has seen
         end_time = min(end_time, flow.last_time)
-    end = flow.path.level(torch.full(seeds.shape, end_time, device=seeds.device))
+    end = signal_level(torch.full(seeds.shape, end_time, device=seeds.device), flow.path.gap)
     nats = torch.zeros(len(targets), device=seeds.device)
     for draw in range(num_draws):
         levels = end * (draw + uniform(fork(fork(seeds, 0), draw))) / num_draws
