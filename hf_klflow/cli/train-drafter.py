@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--streaming does not apply: the prompts are read from the disk as they are needed anyway.")
     if args.text_column is None:
         args.completion_column = ""  # the parent writes the answers
-    if not runs.given(args, ["max_steps", "num_train_epochs"]):
+    if not runs.given(args, runs.LENGTHS):
         args.num_train_epochs = 1
     checkpoint = runs.find_checkpoint(args)
     tokenizer = load_tokenizer(args.tokenizer or args.model)

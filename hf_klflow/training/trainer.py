@@ -278,9 +278,9 @@ class KLFlowTrainer(TokenMeanTrainer):
 
     def _flops_per_token(self, length: int) -> float:
         """0 where it is not needed, or not known, as for a distillation with its teacher's passes."""
-        if self._teacher or not peak_flops(self.args.device):
-            return 0
         if length not in self._flops_by_length:
-            model = unwrapped(self.model)
-            self._flops_by_length[length] = flops_per_token(model, length, self.args.activation_checkpointing)
+            is_wanted = peak_flops(self.args.device) and not self._teacher
+            checkpointing = self.args.activation_checkpointing
+            flops = flops_per_token(unwrapped(self.model), length, checkpointing) if is_wanted else 0
+            self._flops_by_length[length] = flops
         return self._flops_by_length[length]
